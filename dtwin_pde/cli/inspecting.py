@@ -1,0 +1,105 @@
+"""The commands that run no twin: cases, init, check, export and plot."""
+
+import shlex
+from argparse import Namespace
+
+from dtwin_pde.cli.display import print_table, waiting
+from dtwin_pde.cli.workspace import read_case
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.errors import InputError, about, check_number, unknown
+from dtwin_pde.io.bundled import bundled_cases, copy_case, description
+from dtwin_pde.io.converters import export_entries
+from dtwin_pde.io.matrix_files import EXPORT_SUFFIXES, write_matrix_file
+from dtwin_pde.io.overrides import parse_setting
+from dtwin_pde.io.results import load_result, to_json
+from dtwin_pde.studies import check as checking
+from dtwin_pde.viz import pictures
+from dtwin_pde.viz.wording import number
+
+
+def cases(arguments: Namespace, ranks: Ranks) -> None:
+    print_table(
+        ["case", "description"],
+        ([name, description(path)] for name, path in bundled_cases().items()),
+    )
+
+
+def init(arguments: Namespace, ranks: Ranks) -> None:
+    paths = ranks.from_root(lambda: copy_case(arguments.name, arguments.folder))
+    print(
+        f"Wrote {', '.join(map(str, paths))}. Edit it, then: dtwin run {shlex.quote(str(paths[0]))}"
+    )
+
+
+def check(arguments: Namespace, ranks: Ranks) -> None:
+    with waiting("Checking"):
+        case = read_case(arguments)
+        report = checking.check(case, ranks.comm)
+    if arguments.json:
+        notes = case.model.notes.values() if case.time.step else ()
+        print(to_json(report | {"warnings": [*case.system.notes, *notes]}, indent=2))
+        return
+    rows = [["states", str(report["states"])]]
+    for key in ("parameters", "inputs", "outputs", "disturbances"):
+        rows.append([key, ", ".join(report[key]) or "none"])
+    if mesh := report.get("mesh"):
+        rows.append(
+            [
+                "mesh",
+                f"{mesh['cells']} cells in {mesh['dimension']}-D, measure {mesh['measure']:.7g}",
+            ]
+        )
+        rows += [
+            [f"  {name}", f"measure {measure:.7g}"] for name, measure in mesh["regions"].items()
+        ]
+    if reduction := report.get("reduction"):
+        error = number(reduction["validation_error"])
+        rows.append(
+            [
+                "reduced model",
+                f"{reduction['states']} states, within {error} noise standard deviations",
+            ]
+        )
+    if "likelihood_route" in report:
+        rows.append(["likelihood route", report["likelihood_route"]])
+        rows.append(
+            ["growth rate", "{} to {} over the prior".format(*map(number, report["growth_rate"]))]
+        )
+        rows.append(["stabilisable", "yes" if report["stabilizable"] else "not everywhere"])
+        rows.append(["detectable", "yes" if report["detectable"] else "not everywhere"])
+    print_table(["case", case.name], rows)
+    print("\n".join(report["problems"]) or "No problems found.")
+
+
+def export(arguments: Namespace, ranks: Ranks) -> None:
+    path = arguments.file
+    if path.suffix.lower() not in EXPORT_SUFFIXES:
+        raise InputError(f"{path}: the file must end in {' or '.join(EXPORT_SUFFIXES)}")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+    if ranks.from_root(path.exists) and not arguments.overwrite:
+        raise InputError(f"{path} exists already; give --overwrite to replace it")
+    case = read_case(arguments)
+    parameters = case.system.parameters
+    values = parameters.expectation()
+    with about("--at"):
+        for name, value in map(parse_setting, arguments.at):
+            if name not in parameters.names:
+                raise unknown("parameter", name, parameters.names)
+            check_number(name, value)
+            values[parameters.names.index(name)] = value
+    model = case.build_model(ranks.comm) if arguments.reduced else None
+    entries = export_entries(model.small if model else case.system, values)
+    if model:
+        entries["basis"] = model.lifting
+    ranks.from_root(lambda: write_matrix_file(path, entries))
+    print(f"Wrote {path}: {entries['A'].shape[0]} states at {parameters.describe(values)}.")
+
+
+def plot(arguments: Namespace, ranks: Ranks) -> None:
+    folder = arguments.folder
+    with waiting("Drawing"):
+        paths = ranks.from_root(
+            lambda: pictures.plot(load_result(folder), folder, show=arguments.show)
+        )
+    print(f"Wrote {', '.join(path.name for path in paths)} in {folder}")

@@ -1,0 +1,77 @@
+"""The `dtwin` command. Heavy imports wait until the arguments have been read."""
+
+import importlib
+import io
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any
+
+from dtwin_pde.cli.arguments import parser
+from dtwin_pde.errors import InputError, NumericalError, TwinWarning
+
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_RANK_SETTINGS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0, or 1 if the run diverged, 2 for bad input, and 128 + the signal if interrupted."""
+    speaking = all(os.environ.get(name, "0") == "0" for name in _RANK_SETTINGS)
+    with _silenced(not speaking):
+        arguments = parser().parse_args(argv)
+    if not any(name in os.environ for name in _THREAD_SETTINGS):
+        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))  # the matrices are small
+
+    try:
+        from dtwin_pde.core.ranks import Ranks, world
+
+        module, _, name = arguments.handler.rpartition(".")
+        command = getattr(importlib.import_module(f"dtwin_pde.cli.{module}"), name)
+        ranks = Ranks(world())
+        with _silenced(not speaking), warnings.catch_warnings(), ranks.together():
+            _show_warnings_plainly()
+            status = command(arguments, ranks)
+        return status or 0
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError, NumericalError, MemoryError) as error:
+        if speaking:
+            print(f"dtwin: error: {_printable(str(error) or 'out of memory')}", file=sys.stderr)
+        return 1 if isinstance(error, NumericalError) else 2
+    except Exception:
+        if speaking:
+            traceback.print_exc()
+        return 3
+
+
+@contextmanager
+def _silenced(silent: bool) -> Iterator[None]:
+    """Every rank runs the same command, and only the first is heard."""
+    if not silent:
+        yield
+        return
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+def _printable(text: str) -> str:
+    """Keep control characters in users' text from acting on the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _show_warnings_plainly() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, TwinWarning):
+            print(f"dtwin: warning: {_printable(str(message))}", file=sys.stderr)
+        else:
+            usual(message, category, *place)
+
+    warnings.showwarning = show  # type: ignore[assignment]

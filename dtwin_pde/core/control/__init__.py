@@ -1,0 +1,1 @@
+"""Gains, observers and closed-loop analysis."""

@@ -1,0 +1,162 @@
+"""Choosing gains for an estimate, so that no failed or wild gain reaches the plant."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
+from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.control.riccati import solve_riccati, spectral_radius
+from dtwin_pde.core.inference.posterior import Posterior
+from dtwin_pde.core.model import Model
+from dtwin_pde.core.settings import Control
+from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.errors import Notes, NotStabilizableError
+from dtwin_pde.systems.parametric import dense
+
+_RIVALS = 12
+_WILD = 5.0
+_AUTOMATIC_WAIT = 4
+_DISCOUNT = 1 - 1e-5
+
+
+@dataclass(frozen=True)
+class Gains:
+    """u = K ŷ for the model at `estimate`. L is the Luenberger observer's, if that is in use."""
+
+    estimate: Array
+    K: Array
+    L: Array | None = None
+
+
+class Designer:
+    """Solves the Riccati equations at each new estimate, and guards the result.
+
+    Near a parameter value at which a slow mode is barely reachable or barely visible, the
+    cost-to-go explodes, and the gain spends a great deal on a mode that the plant probably does
+    not have. Such a gain is *wild*: its cost-to-go is over five times that of many posterior
+    draws. The gain of one of those is used for as long as waiting for more data is the smaller risk.
+    """
+
+    def __init__(self, model: Model, control: Control, notes: Notes) -> None:
+        self.model, self.control, self.notes = model, control, notes
+        self.objective = Objective(model.system, control)
+        luenberger = control.observer == "luenberger"
+        self.scheme = control.scheme or ("crank-nicolson" if luenberger else model.time.scheme)
+        lifting = model.lifting
+        self._state_weight = dense(lifting.T @ (self.objective.state_weight @ lifting))
+        self.input_weight = dense(self.objective.input_weight)
+        self._vetted_cost = 0.0
+        self._last: Gains | None = None
+
+    def sampled(self, parameters: Array, scheme: str) -> Sampled:
+        matrices = self.model.small.evaluate(parameters[None])
+        step = discretize(matrices, self.model.step, scheme)
+        A, B = step.transition[0], step.gain[0, :, : len(self.input_weight)]
+        Q = np.zeros_like(A) if step.noise is None else step.noise[0]
+        return Sampled(A, B, matrices.C[0], Q, matrices.R[0])
+
+    def state_weight(self, C: Array) -> Array:
+        return C.T @ (self.objective.output_weight @ C) + self._state_weight
+
+    def design(self, posterior: Posterior) -> Gains:
+        estimate = posterior.estimate
+        if not self.model.small.evaluate(estimate[None]).finite:
+            estimate = posterior.draws(_RIVALS)[0]
+        twin = self.sampled(estimate, self.scheme)
+        K = self._safe_feedback(twin, posterior) if twin.B.size else twin.B.T
+        L = self._safe_injection(twin) if self.control.observer == "luenberger" else None
+        self._last = Gains(estimate, K, L)
+        return self._last
+
+    def steady_loop(self, truth: Array, estimate: Array) -> ClosedLoop:
+        """Return the loop with the Riccati gains of `estimate`, and no safeguard."""
+        plant, twin = (
+            self.sampled(truth, self.model.time.scheme),
+            self.sampled(estimate, self.scheme),
+        )
+        kalman = self.control.observer == "kalman"
+        covariance, L = self._injection(twin, twin.Q if kalman else 0 * twin.Q)
+        N = np.linalg.solve(twin.R + twin.C @ covariance @ twin.C.T, twin.C @ covariance).T
+        K = self._feedback(twin)[1] if twin.B.size else twin.B.T
+        return ClosedLoop.of(plant, twin, K, L, N if kalman else None)
+
+    def snapshot(self) -> dict[str, Any]:
+        assert self._last is not None
+        return {"vetted_cost": self._vetted_cost, "gains": vars(self._last)}
+
+    def restore(self, state: dict[str, Any]) -> Gains:
+        self._vetted_cost, self._last = state["vetted_cost"], Gains(**state["gains"])
+        return self._last
+
+    def _feedback(self, twin: Sampled, discount: float = 1.0) -> tuple[float, Array]:
+        weights = self.state_weight(twin.C), self.input_weight
+        X, K = solve_riccati(discount * twin.A, discount * twin.B, *weights)
+        return float(np.trace(X)), K
+
+    def _safe_feedback(self, twin: Sampled, posterior: Posterior) -> Array:
+        try:
+            cost, K = self._feedback(twin)
+            problem = "is wild, with a cost-to-go far above that of many posterior draws"
+        except NotStabilizableError as error:
+            cost, K, problem = np.inf, None, f"does not exist ({error})"
+        if K is not None and cost < 1.5 * self._vetted_cost:
+            self._vetted_cost = min(self._vetted_cost, cost)
+            return K
+
+        rivals = [
+            self._attempt(self.sampled(draw, self.scheme)) for draw in posterior.draws(_RIVALS)
+        ]
+        cheap = sorted((rival for rival in rivals if _WILD * rival[0] < cost), key=lambda r: r[0])
+        safe = cheap[len(cheap) // 3][1] if cheap else None
+        if K is not None and (safe is None or not self._waiting_pays(twin, safe, len(cheap))):
+            self._vetted_cost = cost
+            return K
+        remedy = "the gain of a plausible posterior draw"
+        if safe is None:
+            remedy, safe = (
+                "a gain that leaves neutral modes alone",
+                self._attempt(twin, _DISCOUNT)[1],
+            )
+        if safe is None:
+            remedy = "its last gain" if self._last else "no feedback"
+            safe = self._last.K if self._last else np.zeros_like(twin.B.T)
+        where = self.model.system.parameters.describe(posterior.estimate)
+        self.notes.add("gain", f"The Riccati gain at {where} {problem}. The twin used {remedy}.")
+        return safe
+
+    def _waiting_pays(self, twin: Sampled, safe: Array, cheap: int) -> bool:
+        """Weigh the two mistakes, each as a share of the expensive cost-to-go.
+
+        Acting wastes all of it if a cheap draw is right. Waiting for the next update lets it grow
+        if the estimate is right.
+        """
+        every = self.model.time.update_every
+        wait = _AUTOMATIC_WAIT if isinstance(every, str) else every
+        growth = 2 * wait * np.log(max(spectral_radius(twin.A + twin.B @ safe), 1.0))
+        return bool(cheap > max((_RIVALS - cheap) * np.expm1(min(growth, 50.0)), 1))
+
+    def _attempt(self, twin: Sampled, discount: float = 1.0) -> tuple[float, Array | None]:
+        try:
+            return self._feedback(twin, discount)
+        except NotStabilizableError:
+            return np.inf, None
+
+    def _injection(self, twin: Sampled, noise: Array) -> tuple[Array, Array]:
+        noise = noise + self.control.observer_variance * np.eye(len(twin.A))
+        covariance, transposed = solve_riccati(twin.A.T, twin.C.T, noise, twin.R)
+        return covariance, transposed.T
+
+    def _safe_injection(self, twin: Sampled) -> Array:
+        try:
+            return self._injection(twin, 0 * twin.Q)[1]
+        except NotStabilizableError:
+            self.notes.add(
+                "observer",
+                "No observer gain could be verified at an estimate, which may be undetectable. "
+                "The twin kept its last one.",
+            )
+        last = self._last and self._last.L
+        return np.zeros_like(twin.C.T) if last is None else last

@@ -1,0 +1,54 @@
+"""What the controller is asked to do, checked and written in the coordinates of the small system."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.core.settings import Control
+from dtwin_pde.errors import InputError, about, unknown
+from dtwin_pde.systems.entries import read_covariance, read_state
+from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.system import System
+
+
+class Objective:
+    """The `Control` settings as arrays at full order."""
+
+    def __init__(self, system: System, control: Control) -> None:
+        self.output_weight = _weight("output_weight", control.output_weight, len(system.outputs))
+        self.input_weight = _weight("input_weight", control.input_weight, len(system.inputs), True)
+        self.state_weight = _weight("state_weight", control.state_weight, system.states)
+        if system.field:
+            if np.ndim(control.state_weight):
+                raise InputError("control.state_weight is one number for a PDE")
+            self.state_weight = self.state_weight.diagonal()[0] * system.field.free_mass
+            self.state_weight.resize(system.states, system.states)  # velocities weigh nothing
+
+        with about("control.setpoint"):
+            self.tracked = [_index("output", name, system.outputs) for name in control.setpoint]
+        self.setpoint = np.array(list(control.setpoint.values()), dtype=float)
+        self.low, self.high = (np.full(len(system.inputs), bound) for bound in (-np.inf, np.inf))
+        with about("control.limits"):
+            for name, bounds in control.limits.items():
+                index = _index("input", name, system.inputs)
+                self.low[index], self.high[index] = bounds
+
+        self.observer_initial: Array | None = None
+        if control.observer_initial is not None:
+            with about("control.observer_initial"):
+                self.observer_initial = read_state(control.observer_initial, None, system)
+
+
+def _weight(key: str, given: Any, size: int, definite: bool = False) -> Matrix:
+    if size == 0:
+        return sparse.csr_array((0, 0))
+    with about(f"control.{key}"):
+        return read_covariance(given, Parameters({}), size, definite=definite).at(np.empty(0))
+
+
+def _index(kind: str, name: str, names: tuple[str, ...]) -> int:
+    if name not in names:
+        raise unknown(kind, name, names)
+    return names.index(name)

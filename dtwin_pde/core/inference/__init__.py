@@ -1,0 +1,1 @@
+"""Likelihoods and sequential Monte Carlo."""

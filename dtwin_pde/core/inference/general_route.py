@@ -1,0 +1,143 @@
+"""Route 3: a square-root Kalman filter on BLAS and LAPACK, one system at a time."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.record import Record
+from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.systems.covariance import square_root
+from dtwin_pde.systems.system import Matrices
+
+_KEPT_STEPS = 16
+
+
+class KalmanFilter:
+    """The belief N(mean, root root') about one system, frozen once its gains have converged.
+
+    After `advance`, `prediction` is the mean before the row was used, and `innovations` are the
+    standardised errors of the sensors that were present.
+    """
+
+    def __init__(self, matrices: Matrices, scheme: str) -> None:
+        self.matrices, self.scheme = matrices, scheme
+        self.C, self.D, self.R = matrices.C[0], matrices.D[0], matrices.R[0]
+        self.mean, self.root = matrices.mean[0, :, 0].copy(), matrices.root[0].copy()
+        self.prediction, self.innovations = self.mean, np.empty(0)
+        self._maps: dict[float, tuple[Array, Array, Array | None]] = {}
+        self._run: tuple[float, bytes] = (-1.0, b"")
+        self._gains, self._variances = np.empty(0), np.empty(0)
+        self._earlier: Array | None = None
+        self._frozen = False
+
+    def advance(self, step: float, forcing: Array, known: Array, z: Array) -> float:
+        """Take one row of a `Record`, and return its log-likelihood given the earlier ones."""
+        present = z == z
+        run = (step, present.tobytes())
+        if run != self._run:
+            if run[1] != self._run[1]:
+                self._whiten(present)
+            self._run, self._earlier, self._frozen = run, None, False
+        noise_root = self.predict(step, forcing) if step > 0 else None
+        self.prediction = self.mean
+        readings = self._whitener @ (z - self.D @ known)[present]
+        if not self._frozen:
+            self._observe()
+            if noise_root is not None:
+                self._check_convergence()
+        deviance = self._constant
+        for i, variance in enumerate(self._variances):
+            innovation = readings[i] - self._sensors[i] @ self.mean
+            self.mean = self.mean + self._gains[i] * innovation
+            readings[i] = innovation / math.sqrt(variance)
+            deviance += readings[i] ** 2 + math.log(variance)
+        self.innovations = readings
+        return -0.5 * deviance
+
+    def predict(self, step: float, forcing: Array) -> Array | None:
+        """Move the belief forward in time; return the root of the noise that was added."""
+        transition, gain, noise_root = self.map(step, ramps=len(forcing) > self.matrices.G.shape[2])
+        self.mean = transition @ self.mean + gain @ forcing
+        if not self._frozen:
+            self.root = transition @ self.root
+            if noise_root is None:
+                self.root[np.abs(self.root) < 1e-120] = 0.0  # subnormal numbers are slow
+            else:
+                self.root = triangular_root(np.hstack([self.root, noise_root]))
+        return noise_root
+
+    def map(self, step: float, *, ramps: bool = False) -> tuple[Array, Array, Array | None]:
+        """Return the transition, the gain of the forcing and the root of the noise."""
+        if step not in self._maps:
+            if len(self._maps) == _KEPT_STEPS:
+                self._maps.pop(next(iter(self._maps)))
+            discrete = discretize(self.matrices, step, self.scheme, ramps=ramps)
+            noise_root = None if discrete.noise is None else square_root(discrete.noise[0])
+            self._maps[step] = discrete.transition[0], discrete.gain[0], noise_root
+        return self._maps[step]
+
+    def correction_gain(self) -> Array:
+        """Return N of the last row, such that mean = prediction + N (z - C prediction - D d)."""
+        return self.root @ np.linalg.solve(self.R, self.C @ self.root).T
+
+    def _whiten(self, present: Array) -> None:
+        factor = np.linalg.cholesky(self.R[np.ix_(present, present)])
+        self._whitener = np.linalg.inv(factor)
+        self._sensors = self._whitener @ self.C[present]
+        self._constant = float(np.log(2 * np.pi * np.diagonal(factor) ** 2).sum())
+        self._gains, self._variances = np.empty_like(self._sensors), np.empty(len(factor))
+
+    def _observe(self) -> None:
+        """Apply Potter's update to the root, one sensor after another."""
+        for i, sensor in enumerate(self._sensors):
+            seen = sensor @ self.root
+            variance = 1.0 + seen @ seen
+            covariance = self.root @ seen
+            self.root = self.root - (covariance / (variance + math.sqrt(variance)))[:, None] * seen
+            self._gains[i], self._variances[i] = covariance / variance, variance
+
+    def _check_convergence(self) -> None:
+        deviations = np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
+        now = np.vstack([deviations, self._gains])
+        if self._earlier is not None:
+            change = np.abs(now - self._earlier)
+            self._frozen = bool((change <= 1e-12 * (deviations + np.abs(now))).all())
+        self._earlier = now
+
+
+def triangular_root(wide: Array) -> Array:
+    """Return a square S with S S' = wide wide'."""
+    return np.triu(lapack.dgeqrf(wide.T)[0][: len(wide)]).T
+
+
+class GeneralFilters:
+    """One filter for each of `count` particles."""
+
+    def __init__(self, matrices: Matrices, count: int, scheme: str) -> None:
+        singles = map(matrices.pick, range(count))
+        self._filters = [KalmanFilter(one, scheme) if _defined(one) else None for one in singles]
+
+    @property
+    def mean(self) -> Array:
+        return np.array([each.mean for each in self._filters if each])[:, :, None]
+
+    @property
+    def root(self) -> Array:
+        return np.array([each.root for each in self._filters if each])
+
+    def absorb(self, record: Record) -> Array:
+        rows = list(record)
+        with np.errstate(all="ignore"):
+            return np.array(
+                [
+                    sum(each.advance(*row) for row in rows) if each else np.nan
+                    for each in self._filters
+                ],
+                dtype=float,
+            )
+
+
+def _defined(matrices: Matrices) -> bool:
+    return matrices.finite and lapack.dpotrf(matrices.R[0])[1] == 0

@@ -1,0 +1,29 @@
+"""When to update the parameters."""
+
+import numpy as np
+
+from dtwin_pde.core.inference.learner import Learner
+from dtwin_pde.core.inference.posterior import normalized
+from dtwin_pde.core.inference.record import Record, Row
+from dtwin_pde.core.model import absorb
+
+_SCOUTS = 32
+_DIVERGENCE = 0.1
+_LONGEST_WAIT = 500
+
+
+class Scouts:
+    """A few posterior draws that follow every sample, to tell when the posterior has moved."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._filters = learner.drawn_filters(_SCOUTS)
+        self._log_weights, self._waited = np.zeros(_SCOUTS), 0
+
+    def moved(self, row: Row) -> bool:
+        """Whether the Kullback-Leibler divergence from the last posterior has passed 0.1."""
+        self._log_weights += absorb(self._filters, Record.of_rows([row]))
+        self._waited += 1
+        if self._waited >= _LONGEST_WAIT or not np.isfinite(self._log_weights).all():
+            return True
+        weights, log_total = normalized(self._log_weights)
+        return bool(weights @ self._log_weights - log_total + np.log(_SCOUTS) > _DIVERGENCE)

@@ -1,0 +1,1 @@
+"""From a system to small discrete-time matrices: reduction and time stepping."""

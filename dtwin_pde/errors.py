@@ -1,0 +1,74 @@
+"""The errors and warnings that users see, and the checks that raise them."""
+
+import difflib
+import math
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A case, log, mesh or argument cannot be used. The message names the cause."""
+
+
+class NumericalError(ArithmeticError):
+    """A computation has no usable result, although its input was well formed."""
+
+
+class NotStabilizableError(NumericalError):
+    """A Riccati equation has no stabilising solution that could be verified."""
+
+
+class TwinWarning(UserWarning):
+    """The work goes on, but its result deserves a second look."""
+
+
+class Notes(dict[str, str]):
+    """Warnings by topic. Each topic is raised once, and kept for the summary of the run."""
+
+    def add(self, topic: str, text: str) -> None:
+        if topic not in self:
+            self[topic] = text
+            warnings.warn(text, TwinWarning, stacklevel=2)
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put the name of a file or key in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """Return the error for an unknown name, with the nearest and the known ones."""
+    names = list(known)
+    by_lower_case = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return InputError(f"unknown {kind} {name!r}.{hint} Known: {listed or 'none'}.")
+
+
+def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        with about(key):
+            raise unknown("value", value, choices)
+
+
+def check_number(key: str, value: Any, *, positive: bool = False) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise InputError(f"{key} must be a finite number, not {value!r}")
+    if positive and value <= 0:
+        raise InputError(f"{key} must be above 0, not {value!r}")
+
+
+def check_count(key: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{key} is {value:,}, above the limit of {most:,}")

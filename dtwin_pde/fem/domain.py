@@ -1,0 +1,101 @@
+"""A mesh with its named groups of cells and facets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as meshes
+
+from dtwin_pde import limits
+from dtwin_pde.arrays import Array
+from dtwin_pde.errors import InputError, unknown
+
+
+@dataclass(eq=False)
+class Domain:
+    """Groups may overlap and need not cover the mesh. `numbers` maps a group's number to its name.
+
+    `faceted` marks a mesh whose straight sides may stand for a curved boundary.
+    """
+
+    mesh: Any
+    cell_groups: dict[str, Array] = field(default_factory=dict)
+    facet_groups: dict[str, Array] = field(default_factory=dict)
+    numbers: dict[tuple[str, str], str] = field(default_factory=dict)
+    faceted: bool = True
+
+    def __post_init__(self) -> None:
+        if self.mesh.comm.size > 1:
+            raise InputError(
+                "create the mesh on MPI.COMM_SELF: ranks share the particles, and each holds the "
+                "whole mesh"
+            )
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.mesh.topology.dim)
+
+    @cached_property
+    def all_cells(self) -> Array:
+        return np.arange(self.mesh.topology.index_map(self.dimension).size_local, dtype=np.int32)
+
+    @cached_property
+    def exterior(self) -> Array:
+        return meshes.exterior_facet_indices(self.mesh.topology)
+
+    @cached_property
+    def cell_nodes(self) -> Array:
+        """The coordinates of each cell's nodes, shape (cells, nodes, 3)."""
+        nodes = meshes.entities_to_geometry(self.mesh, self.dimension, self.all_cells)
+        return self.mesh.geometry.x[nodes]
+
+    def cells(self, name: Any) -> Array:
+        return self._group("region", name, self.cell_groups, self.facet_groups)
+
+    def facets(self, name: Any, *, inner_allowed: bool = False) -> Array:
+        facets = self._group("boundary", name, self.facet_groups, self.cell_groups)
+        if not inner_allowed and not np.isin(facets, self.exterior).all():
+            raise InputError(f"the group {name!r} has facets inside the mesh, not on its boundary")
+        return facets
+
+    def cells_of(self, facets: Array) -> Array:
+        links = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
+        return links.array[links.offsets[facets]]
+
+    def refined(self) -> Domain:
+        """Halve every edge."""
+        if not self.mesh.ufl_cell().is_simplex or self.cell_nodes.shape[1] > self.dimension + 1:
+            raise InputError("refine works on straight lines, triangles and tetrahedra only")
+        if len(self.mesh.geometry.x) * 2**self.dimension > limits.STATES:
+            raise InputError(f"the refined mesh would pass the limit of {limits.STATES:,} unknowns")
+        self.mesh.topology.create_entities(1)
+        self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
+        option = meshes.RefinementOption.parent_cell_and_facet
+        mesh, parents, parent_facets = meshes.refine(self.mesh, option=option)
+        fine = Domain(mesh, numbers=self.numbers, faceted=self.faceted)
+        mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
+        for dimension, groups, fine_groups in (
+            (self.dimension, self.cell_groups, fine.cell_groups),
+            (self.dimension - 1, self.facet_groups, fine.facet_groups),
+        ):
+            for name, entities in groups.items():
+                tags = meshes.meshtags(self.mesh, dimension, entities, 1)
+                maps = (parents,) if dimension == self.dimension else (parents, parent_facets)
+                fine_groups[name] = np.array(meshes.transfer_meshtag(tags, mesh, *maps).indices)
+        return fine
+
+    def _group(
+        self, kind: str, name: Any, groups: dict[str, Array], others: dict[str, Array]
+    ) -> Array:
+        key = str(name) if str(name) in groups else self.numbers.get((kind, str(name)))
+        if key is not None:
+            return groups[key]
+        error = unknown(kind, name, groups)
+        if str(name) in others:
+            other = "boundary" if kind == "region" else "region"
+            raise InputError(f"{name!r} is a {other}, not a {kind}: {error}")
+        raise error

@@ -1,0 +1,208 @@
+"""From matrices over all values of a space to a `System` over the free ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.errors import InputError, Notes, about
+from dtwin_pde.fem.devices import centre, footprint, sensor_rows
+from dtwin_pde.fem.points import point_rows
+from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
+from dtwin_pde.fem.solvers import PetscSolver
+from dtwin_pde.fem.space import Space
+from dtwin_pde.systems.beliefs import Initial, Noise
+from dtwin_pde.systems.channels import check_channels
+from dtwin_pde.systems.covariance import Covariance
+from dtwin_pde.systems.devices import Actuator, Sensor
+from dtwin_pde.systems.entries import read_covariance, read_vector, scaled
+from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
+from dtwin_pde.systems.system import System
+
+Column = tuple[str, ParametricMatrix]
+"""A named actuator or sensor, as a column over all values."""
+
+
+@dataclass
+class Equation:
+    """mass y' + stiffness y = loads · (1, d), or with damping:  mass y'' + damping y' + ... .
+
+    `boundary_values` maps (1, d) to the values that the space marks as fixed.
+    """
+
+    mass: ParametricMatrix
+    stiffness: ParametricMatrix
+    loads: ParametricMatrix
+    boundary_values: ParametricMatrix
+    disturbances: tuple[str, ...]
+    damping: ParametricMatrix | None = None
+    coefficients: Mapping[str, list[tuple[Array, Coefficient]]] = field(default_factory=dict)
+
+
+def export(
+    space: Space,
+    parameters: Parameters,
+    equation: Equation,
+    devices: tuple[Sequence[Actuator | Column], Sequence[Sensor | Column]],
+    beliefs: tuple[Noise, Initial],
+    notes: Notes,
+) -> System:
+    if not len(space.free):
+        raise InputError("Dirichlet conditions fix every value; use a finer mesh")
+    noise, initial = beliefs
+    actuators = [_actuator(space, parameters, actuator) for actuator in devices[0]]
+    sensors, biases = _sensors(space, parameters, devices[1], notes)
+    inputs, outputs = (tuple(name for name, _ in columns) for columns in (actuators, sensors))
+    check_channels([*inputs, *outputs, *equation.disturbances])
+    B, C = (
+        ParametricMatrix.from_columns(space.size, [c for _, c in cs]) for cs in (actuators, sensors)
+    )
+
+    keep, lifted = space.restriction(), equation.boundary_values
+    rest = ParametricMatrix((len(outputs), len(equation.disturbances)))
+    D = ParametricMatrix.from_columns(len(outputs), [biases, rest]) + C.T @ lifted
+    loads = equation.loads + -(equation.stiffness @ lifted)
+    M, A = equation.mass.transformed(keep, keep), -equation.stiffness.transformed(keep, keep)
+    into_state = into_equation = sparse.eye_array(len(space.free), format="csr")
+    if equation.damping is not None:
+        M, A = _first_order(space, parameters, equation)
+        into_state = sparse.eye_array(M.shape[0], len(space.free), format="csr")
+        into_equation = sparse.eye_array(
+            M.shape[0], len(space.free), k=-len(space.free), format="csr"
+        )
+
+    def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
+        return columns.transformed(keep @ rows.T, sparse.eye_array(columns.shape[1], format="csr"))
+
+    def moved(covariance: Covariance, rows: Matrix) -> Covariance:
+        return replace(covariance, shapes=rows @ covariance.shapes)
+
+    geometry = _field(space, parameters, equation, actuators, sensors, devices[1])
+    with about("noise.measurement_variance"):
+        R = read_covariance(noise.measurement_variance, parameters, len(outputs), definite=True)
+    with about("noise.process_variance"):
+        process = process_covariance(space, noise.process_variance, parameters)
+    with about("initial.variance"):
+        spread = initial_covariance(space, initial.variance, initial.correlation_length, parameters)
+    with about("initial.mean"):
+        mean = geometry.state(initial.mean, initial.velocity, parameters, M.shape[0])
+    return System(
+        parameters,
+        inputs,
+        outputs,
+        equation.disturbances,
+        M=M,
+        A=A,
+        B=placed(B, into_equation),
+        F=placed(loads, into_equation),
+        C=placed(C, into_state).T,
+        D=D,
+        measurement_covariance=R,
+        process_covariance=moved(process, into_equation),
+        initial_mean=mean,
+        initial_covariance=moved(spread, into_state),
+        field=geometry,
+        notes=tuple(notes.values()),
+        factorize=PetscSolver,
+    )
+
+
+def _first_order(
+    space: Space, parameters: Parameters, equation: Equation
+) -> tuple[ParametricMatrix, ParametricMatrix]:
+    """Return M = diag(K, mass) and A = [[0, K], [-K, -damping]], whose norm is the energy.
+
+    Any Galerkin projection of this form is stable. If nothing holds the body, K is singular, and
+    the first row uses K plus a little of the L² mass instead, which leaves the motion as it is.
+    """
+    assert equation.damping is not None
+    count, keep, K = len(space.free), space.restriction(), equation.stiffness
+    position, velocity = (
+        keep @ sparse.eye_array(count, 2 * count, k=k, format="csr") for k in (0, count)
+    )
+    definite = K
+    if not space.fixed.any():
+        stiffest = (K.at(parameters.median()).diagonal() / space.mass.diagonal()).max()
+        definite = K + ParametricMatrix.fixed(1e-7 * stiffest * space.mass)
+    M = definite.transformed(position, position) + equation.mass.transformed(velocity, velocity)
+    forces = K.transformed(velocity, position) + equation.damping.transformed(velocity, velocity)
+    return M, definite.transformed(position, velocity) + -forces
+
+
+def _actuator(space: Space, parameters: Parameters, actuator: Actuator | Column) -> Column:
+    if isinstance(actuator, tuple):
+        name, column = actuator
+    else:
+        with about(f"actuator {actuator.name!r}"):
+            term = scaled(footprint(space, actuator)[:, None], actuator.gain, parameters)
+        name, column = actuator.name, ParametricMatrix.of((space.size, 1), [term])
+    if not column.at(parameters.probes(1)[-1])[space.free].count_nonzero():
+        raise InputError(f"actuator {name!r}: it is empty, or acts only where the field is fixed")
+    return name, column
+
+
+def _sensors(
+    space: Space, parameters: Parameters, sensors: Sequence[Sensor | Column], notes: Notes
+) -> tuple[list[Column], ParametricMatrix]:
+    if not sensors:
+        raise InputError(
+            "a PDE needs at least one sensor, such as [[sensors]] with a name and a point"
+        )
+    columns: list[Column] = []
+    biases = []
+    for sensor in sensors:
+        if isinstance(sensor, tuple):
+            columns.append(sensor)
+            biases.append(ParametricMatrix((1, 1)))
+            continue
+        with about(f"sensor {sensor.name!r}"):
+            names, rows = sensor_rows(space, sensor, notes)
+            biases.append(read_vector(sensor.bias, parameters, len(names)).T)
+        for name, row in zip(names, rows, strict=True):
+            columns.append((name, ParametricMatrix.fixed(sparse.csr_array(row[:, None]))))
+    return columns, ParametricMatrix.from_columns(1, biases).T
+
+
+def _field(
+    space: Space,
+    parameters: Parameters,
+    equation: Equation,
+    actuators: list[Column],
+    sensors: list[Column],
+    declared: Sequence[Sensor | Column],
+) -> Field:
+    domain, probe = space.domain, parameters.probes(1)[-1]
+    local = {s[0] if isinstance(s, tuple) else s.name for s in declared}  # eigenmodes have no place
+    points = {
+        s.name: np.append(s.point, [0, 0])[:3]
+        for s in declared
+        if isinstance(s, Sensor) and s.point is not None
+    }
+    groups = [(name, cells, False) for name, cells in domain.cell_groups.items()]
+    for name, facets in domain.facet_groups.items():
+        groups.append((f"boundary {name}" if name in domain.cell_groups else name, facets, True))
+    return Field(
+        space.points,
+        space.cells,
+        space.cell_types,
+        domain.dimension,
+        space.components,
+        space.free,
+        equation.boundary_values,
+        space.mass,
+        measure=float(space.mass.sum()) / space.components,
+        probe=partial(point_rows, space),
+        regions={name: space.measure(members, facets=facets) for name, members, facets in groups},
+        region_nodes={
+            name: space.nodes(members, facets=facets) for name, members, facets in groups
+        },
+        coefficients=equation.coefficients,
+        sensors={name: centre(space, c.at(probe).toarray()) for name, c in sensors if name in local}
+        | points,
+        actuators={name: centre(space, column.at(probe).toarray()) for name, column in actuators},
+    )

@@ -1,0 +1,90 @@
+"""A system given by the user's own function space and UFL forms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.errors import InputError, Notes, about
+from dtwin_pde.fem.domain import Domain
+from dtwin_pde.fem.export import Equation, export
+from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.user_forms import FormReader
+from dtwin_pde.systems.beliefs import Initial, Noise
+from dtwin_pde.systems.devices import Actuator, Device, Sensor
+from dtwin_pde.systems.parameters import Parameters, Priors
+from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.system import System
+
+
+def form_system(
+    space: Any,
+    *,
+    parameters: Priors,
+    mass: Any,
+    stiffness: Any,
+    sensors: Mapping[str, Any] | Sequence[Sensor],
+    noise: Noise,
+    initial: Initial,
+    actuators: Mapping[str, Any] | Sequence[Actuator] = (),
+    damping: Any = None,
+    source: Any = None,
+    disturbances: Mapping[str, Any] | None = None,
+    bcs: Sequence[Any] = (),
+) -> System:
+    """Return  mass(y', v) + stiffness(y, v) = source(v) + Σ u · actuator(v) + Σ d · disturbance(v).
+
+    With `damping`, which may be 0, it is  mass(y'', v) + damping(y', v) + stiffness(y, v) = ... .
+
+    Each form is a UFL form, or a function that takes a mapping from the names of the parameters
+    to UFL scalars and returns one. Parameters may enter in any way, as in exp(p["a"] * x[0]).
+
+    Args:
+        space: a dolfinx space of scalar or vector Lagrange elements, on MPI.COMM_SELF.
+        sensors, actuators: linear forms by name, or a list of `Sensor` or `Actuator`.
+        disturbances: linear forms by name.
+        bcs: dolfinx Dirichlet conditions.
+    """
+    unknowns, prepared = Parameters(parameters), Space(Domain(space.mesh), space)
+    reader = FormReader(prepared, unknowns)
+
+    def read(key: str, given: Any, rank: int) -> ParametricMatrix:
+        if given is None or (isinstance(given, int | float) and given == 0):
+            return ParametricMatrix((prepared.size, prepared.size if rank == 2 else 1))
+        with about(key):
+            return reader.read(given, rank)
+
+    def devices(key: str, given: Any) -> list[Any]:
+        if isinstance(given, Mapping):
+            return [(name, read(f"{key} {name!r}", form, 1)) for name, form in given.items()]
+        if not all(isinstance(device, Device) for device in given):
+            raise InputError(
+                f"{key}s: give a mapping from names to forms, or a list of {key.title()}"
+            )
+        return list(given)
+
+    disturbances = disturbances or {}
+    fixed_values = np.zeros((prepared.size, 1 + len(disturbances)))
+    for condition in bcs:
+        values, indices = np.zeros(prepared.size), condition.dof_indices()[0]
+        condition.set(values)
+        fixed_values[indices, 0], prepared.fixed[indices] = values[indices], True
+    loads = [
+        read("source", source, 1),
+        *(column for _, column in devices("disturbance", disturbances)),
+    ]
+    equation = Equation(
+        read("mass", mass, 2),
+        read("stiffness", stiffness, 2),
+        ParametricMatrix.from_columns(prepared.size, loads),
+        ParametricMatrix.fixed(fixed_values),
+        tuple(disturbances),
+        None if damping is None else read("damping", damping, 2),
+    )
+    for probe in unknowns.probes(4):
+        if not np.all(equation.mass.at(probe).diagonal()[prepared.free] > 0):
+            raise InputError(
+                f"mass: must be positive definite, but is not at {unknowns.describe(probe)}"
+            )
+    listed = devices("actuator", actuators), devices("sensor", sensors)
+    return export(prepared, unknowns, equation, listed, (noise, initial), Notes())

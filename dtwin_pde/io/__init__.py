@@ -1,0 +1,1 @@
+"""Case files, logs, matrix files, results and checkpoints."""

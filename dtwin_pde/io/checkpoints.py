@@ -1,0 +1,94 @@
+"""Checkpoints, which remember what they belong to."""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.errors import InputError
+from dtwin_pde.io.archive import read_archive, write_archive
+from dtwin_pde.runs.case import Case
+from dtwin_pde.systems.log import Log
+
+FORMAT = 1
+FILE_NAME = "checkpoint.npz"
+
+
+class Checkpoints:
+    """Saves at most every `interval` seconds, and never spends over a twentieth of the time on it."""
+
+    def __init__(
+        self,
+        folder: Path,
+        command: str,
+        case: Case,
+        seed: int,
+        interval: float,
+        log: Log | None = None,
+    ) -> None:
+        self.path, self._interval, self._next = folder / FILE_NAME, interval, 0.0
+        data = (
+            b"".join(np.ascontiguousarray(a).tobytes() for a in vars(log).values()) if log else b""
+        )
+        self._identity = {
+            "command": command,
+            "case": case.source,
+            "seed": seed,
+            "log": hashlib.sha256(data).hexdigest(),
+        }
+        self._system, self._writer = case.system, ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
+
+    def load(self) -> dict[str, Any] | None:
+        """Return the stored state, or None if there is none yet."""
+        if not self.path.exists():
+            return None
+        stored = read_archive(self.path, "checkpoint", FORMAT)
+        different = [
+            key for key, value in self._identity.items() if stored["identity"][key] != value
+        ]
+        then, now = stored["system"], self._system.fingerprint
+        if not different and (then.shape != now.shape or not np.allclose(then, now, 1e-8, 0)):
+            different = ["mesh or matrix file"]
+        if different:
+            raise InputError(
+                f"{self.path}: this checkpoint belongs to another {different[0]}; resume with the "
+                "same case, settings and seed, or choose another --out"
+            )
+        return stored["state"]
+
+    def save(self, state: dict[str, Any]) -> None:
+        self._wait()
+        self._write(state)
+
+    def save_if_due(
+        self, snapshot: Callable[[], dict[str, Any]], *, background: bool = False
+    ) -> None:
+        """With `background`, a thread writes the snapshot, so that a live loop is not held up."""
+        if time.monotonic() < self._next:
+            return
+        self._wait()
+        if background:
+            self._next = math.inf
+            self._writing = self._writer.submit(self._write, snapshot())
+        else:
+            self._write(snapshot())
+
+    def _wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
+
+    def _write(self, state: dict[str, Any]) -> None:
+        start = time.monotonic()
+        content = {"identity": self._identity, "system": self._system.fingerprint, "state": state}
+        try:
+            write_archive(self.path, "checkpoint", FORMAT, content)
+        finally:
+            end = time.monotonic()
+            self._next = end + (max(self._interval, 20 * (end - start)) if self._interval else 0)

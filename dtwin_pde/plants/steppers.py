@@ -1,0 +1,84 @@
+"""One exact step of a full-order system under a held input."""
+
+import numpy as np
+from scipy import linalg
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.discretization.projection import inner_product
+from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.errors import NumericalError
+from dtwin_pde.systems.covariance import square_root
+from dtwin_pde.systems.system import System
+
+_MOST_VECTORS = 80
+_TOLERANCE = 1e-10
+
+
+class DenseStepper:
+    """By the matrix exponential. `draws` is the number of normal draws that a step consumes."""
+
+    def __init__(self, system: System, parameters: Array, step: float) -> None:
+        discrete = discretize(system.evaluate(parameters[None]), step)
+        self._transition, self._gain = discrete.transition[0], discrete.gain[0]
+        noise = discrete.noise
+        self._noise_root = np.empty((system.states, 0)) if noise is None else square_root(noise[0])
+        self.draws = self._noise_root.shape[1]
+
+    def advance(self, state: Array, forcing: Array, noise: Array) -> Array:
+        return self._transition @ state + self._gain @ forcing + self._noise_root @ noise
+
+
+class KrylovStepper:
+    """By a shift-and-invert Krylov space, whose size does not grow with the mesh.
+
+    It needs one sparse factorisation for the whole run. Process noise is held over each step.
+    """
+
+    def __init__(self, system: System, parameters: Array, step: float) -> None:
+        self._step, self._shift = step, step / 10
+        self._M, self._A = system.mass(parameters), system.A.at(parameters)
+        self._G, self._product = system.G.at(parameters), inner_product(system)
+        self._solver = system.factorize(self._M - self._shift * self._A)
+        noise = system.process_covariance
+        self._noise_root = np.empty((system.states, 0)) if noise.zero else noise.factor(parameters)
+        self.draws = self._noise_root.shape[1]
+
+    def advance(self, state: Array, forcing: Array, noise: Array) -> Array:
+        load = self._G @ forcing + self._noise_root @ noise / np.sqrt(self._step)
+        for parts in (1, 4, 16, 64):
+            reached: Array | None = state
+            for _ in range(parts):
+                reached = None if reached is None else self._try(reached, load, self._step / parts)
+            if reached is not None:
+                return reached
+        raise NumericalError("the simulated plant oscillates too fast for time.step; reduce it")
+
+    def _try(self, state: Array, load: Array, step: float) -> Array | None:
+        """With J = M⁻¹A and Z = (I - γJ)⁻¹, the state changes by h φ1(hJ) Z⁻¹ · Z y'."""
+        first = self._solver.solve(self._A @ state + load)
+        size = self._norm(first)
+        if not 0 < size < np.inf:
+            return state + first
+        vectors = np.empty((_MOST_VECTORS + 1, len(state)))
+        hessenberg = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+        vectors[0], earlier = first / size, np.zeros(_MOST_VECTORS)
+        allowed = _TOLERANCE * (self._norm(state) / size + step)
+        for k in range(1, _MOST_VECTORS + 1):
+            vector = self._solver.solve(self._M @ vectors[k - 1])
+            for _ in range(2):
+                overlaps = vectors[:k] @ (self._product @ vector)
+                hessenberg[:k, k - 1] += overlaps
+                vector = vector - overlaps @ vectors[:k]
+            hessenberg[k, k - 1] = remainder = self._norm(vector)
+            if k % 3 == 0 or remainder < 1e-13:
+                inverse, block = np.linalg.inv(hessenberg[:k, :k]), np.zeros((k + 1, k + 1))
+                block[:k, :k], block[:k, k] = (np.eye(k) - inverse) / self._shift, inverse[:, 0]
+                change = linalg.expm(step * block)[:k, k]
+                if remainder < 1e-13 or np.linalg.norm(change - earlier[:k]) < allowed:
+                    return state + size * (change @ vectors[:k])
+                earlier[:k] = change
+            vectors[k] = vector / remainder
+        return None
+
+    def _norm(self, vector: Array) -> float:
+        return float(np.sqrt(vector @ (self._product @ vector)))

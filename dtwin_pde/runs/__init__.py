@@ -1,0 +1,1 @@
+"""One case, run once: in closed loop or on a recorded log."""

@@ -1,0 +1,145 @@
+"""A system with all its settings: what a case file describes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.core.control.closed_loop import ClosedLoop
+from dtwin_pde.core.control.design import Designer
+from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.model import Model
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.core.settings import Control, Inference, Probing, Time
+from dtwin_pde.core.twin import Twin
+from dtwin_pde.discretization.reduction import Reduction
+from dtwin_pde.errors import InputError, Notes, about, check_choice, unknown
+from dtwin_pde.plants.simulated import Plant, SimulatedPlant
+from dtwin_pde.systems.entries import read_state
+from dtwin_pde.systems.log import sample
+from dtwin_pde.systems.system import System
+
+
+@dataclass(frozen=True)
+class LogFormat:
+    """How to read recorded logs. Each setting is needed only where a file is ambiguous.
+
+    Attributes:
+        columns: the file's column for "time" or for a channel, where the names differ.
+        spikes: "report" isolated spikes of a sensor, or also "drop" them.
+        encoding: the code page of a file that is not Unicode, such as "cp1252".
+        decimal: "." or ",".
+        date_format: a `strptime` pattern, such as "%d/%m/%Y %H:%M".
+        time_unit: the model's unit of time, for a time column that holds dates or clock times.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    spikes: str = "report"
+    encoding: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    time_unit: str = "s"
+
+    def __post_init__(self) -> None:
+        check_choice("log.spikes", self.spikes, ("report", "drop"))
+        check_choice("log.decimal", "." if self.decimal is None else self.decimal, (".", ","))
+        check_choice("log.time_unit", self.time_unit, ("s", "min", "h", "day"))
+        for key in ("encoding", "date_format"):
+            if not isinstance(getattr(self, key), str | None):
+                raise InputError(f"log.{key} must be text")
+        columns = self.columns
+        if not isinstance(columns, Mapping) or not all(
+            isinstance(c, str) for c in columns.values()
+        ):
+            raise InputError('log.columns must be a table such as { z = "Temperature" }')
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Each field is one table of a case file. Use `varied` to change one.
+
+    `source` is the text of the case as it was run, if it came from a file.
+    """
+
+    system: System
+    time: Time = field(default_factory=Time)
+    inference: Inference = field(default_factory=Inference)
+    control: Control = field(default_factory=Control)
+    plant: Plant | None = None
+    probing: Probing | None = None
+    reduction: Reduction = field(default_factory=Reduction)
+    log: LogFormat = field(default_factory=LogFormat)
+    name: str = "case"
+    source: str = ""
+    _models: list[Model] = field(default_factory=list, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        system = self.system
+        Objective(system, self.control)
+        channels = ("time", *system.inputs, *system.outputs, *system.disturbances)
+        for name in self.log.columns.keys() - channels:
+            with about("log.columns"):
+                raise unknown("channel", name, channels)
+        if self.plant:
+            simulated = self.plant.system or system
+            truth = self.plant.truth(simulated, 0)
+            self.plant.disturbance_values(system, np.zeros(1))
+            if self.plant.initial is not None:
+                with about("plant.initial"):
+                    read_state(self.plant.initial, self.plant.velocity, simulated, truth)
+
+    @property
+    def model(self) -> Model:
+        """The likelihood. A large system is reduced on first use."""
+        return self.build_model()
+
+    def build_model(self, comm: Any = None) -> Model:
+        """Return `model`, sharing the work of a reduction among the ranks of `comm`."""
+        if not all(Ranks(comm).gather(lambda: bool(self._models))):
+            self._models[:] = [
+                Model(self.system, self.time, self.reduction, sizes=self._sizes(), comm=comm)
+            ]
+        return self._models[0]
+
+    def varied(self, **changes: Any) -> Case:
+        """Return a copy with other settings. It keeps the reduced model where that still applies."""
+        case = replace(self, **changes)
+        if (
+            changes.keys().isdisjoint(("system", "time", "reduction"))
+            and case._sizes() == self._sizes()
+        ):
+            case._models[:] = self._models
+        return case
+
+    def twin(self, seed: int = 0, *, comm: Any = None) -> Twin:
+        """Return a new twin. With an mpi4py communicator, its ranks share the particles."""
+        settings = (self.inference, self.control, self.probing)
+        return Twin(self.build_model(comm), *settings, seed=seed, comm=comm)
+
+    def simulated_plant(self, seed: int = 0) -> SimulatedPlant:
+        if self.plant is None or self.time.step is None:
+            raise InputError(
+                "a simulation needs time.step and a [plant] table with the true parameters and "
+                "initial state; an empty [plant] draws them from the prior"
+            )
+        return SimulatedPlant(self.system, self.plant, float(self.time.step), seed)
+
+    def closed_loop(self, truth: Any, estimate: Any) -> ClosedLoop:
+        """Return F(σ, σ̂): the plant at `truth` under the steady Riccati gains of `estimate`."""
+        names = self.system.parameters.names
+        designer = Designer(self.model, self.control, Notes())
+        return designer.steady_loop(
+            sample("truth", truth, names), sample("estimate", estimate, names)
+        )
+
+    def _sizes(self) -> tuple[float, ...]:
+        bounds = [self.control.limits.get(name, (0.0,)) for name in self.system.inputs]
+        inputs = [max((abs(b) for b in pair if np.isfinite(b)), default=0.0) for pair in bounds]
+        disturbances = np.zeros(len(self.system.disturbances))
+        if self.plant:
+            times = np.linspace(0, self.time.end or 0, 101)
+            disturbances = np.abs(self.plant.disturbance_values(self.system, times)).max(axis=0)
+        return tuple(map(float, (*inputs, 1.0, *disturbances)))

@@ -1,0 +1,97 @@
+"""Learning from a recorded log."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.core.inference.learner import Learner
+from dtwin_pde.core.model import Model
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.errors import InputError, Notes
+from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.result import Result, Rows, update_row
+from dtwin_pde.runs.spikes import find_spikes
+from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
+from dtwin_pde.systems.log import Log, checked_log
+
+
+def fit(case: Case, log: Log, *, seed: int = 0, comm: Any = None) -> Result:
+    """Return the posterior of the parameters given a log, with checks of how well it fits."""
+    job = Fit(case, log, seed, comm)
+    while job.done < job.total:
+        job.advance()
+    return job.result()
+
+
+class Fit:
+    """A fit that advances by one update at a time, and can be stored in between."""
+
+    def __init__(self, case: Case, log: Log, seed: int, comm: Any) -> None:
+        self.case, self.seed, self.notes = case, seed, Notes()
+        log = checked_log(case.system, case.time.step, log.z, log.u, log.d, log.time)
+        if np.isnan(log.z).all():
+            raise InputError("the log holds no measurement")
+        self.log, self._spikes = self._without_spikes(log)
+        step = case.time.step or (float(np.median(np.diff(log.time))) if len(log) > 1 else 1.0)
+        time = replace(case.time, step=step, end=max(log.time[-1] - log.time[0], step))
+        sizes = (*np.abs(log.u).max(axis=0), 1.0, *np.abs(log.d).max(axis=0))
+        self.model = Model(
+            case.system, time, case.reduction, sizes=tuple(map(float, sizes)), comm=comm
+        )
+        self._ranks, self._record = Ranks(comm), self.model.record(self.log)
+        self._learner = Learner(self.model, case.inference, seed, self._ranks)
+        self._updates = Rows()
+        self._updates.append(**update_row(self._learner.posterior, log.time[0]))
+        self.total = len(log)
+
+    @property
+    def done(self) -> int:
+        return self._learner.samples
+
+    def advance(self) -> None:
+        every, done = self.case.time.update_every, self.done
+        window = min(max(done // 8, 4), 2000) if isinstance(every, str) else every + (done == 0)
+        posterior = self._learner.learn(self._record[done : done + window])
+        self._updates.append(**update_row(posterior, self.log.time[self.done - 1]))
+
+    def result(self) -> Result:
+        return self._ranks.from_root(self._result)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"learner": self._learner.snapshot(), "updates": self._updates.arrays()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._learner.restore(state["learner"])
+        self._updates = Rows(state["updates"])
+
+    def _result(self) -> Result:
+        posterior, field = self._learner.posterior, self.case.system.field
+        summary, series = summarize(
+            self.case, self.model, self._record, posterior, self.seed, self.notes
+        )
+        summary = {"command": "fit", **summary, "spikes": self._spikes}
+        fields = field and {
+            "mesh": mesh_arrays(field),
+            "coefficients": coefficient_arrays(field, posterior, None),
+        }
+        return Result(summary, self.log, posterior, self._updates.arrays(), series, fields)
+
+    def _without_spikes(self, log: Log) -> tuple[Log, list[dict[str, Any]]]:
+        marks, names = find_spikes(log.z), self.case.system.outputs
+        found = [
+            {"output": names[i], "time": float(log.time[j]), "value": float(log.z[j, i])}
+            for j, i in np.argwhere(marks)
+        ]
+        dropping = self.case.log.spikes == "drop"
+        if found:
+            listed = ", ".join(
+                "{output} = {value:g} at time {time:g}".format(**s) for s in found[:5]
+            )
+            action = (
+                "They were left out." if dropping else 'To leave them out, set log.spikes = "drop".'
+            )
+            self.notes.add(
+                "spikes", f"The log has {len(found)} isolated spike(s): {listed}. {action}"
+            )
+        return replace(log, z=np.where(marks & dropping, np.nan, log.z)), found

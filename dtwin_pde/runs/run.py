@@ -1,0 +1,194 @@
+"""The closed loop: a twin against a simulated plant, beside the same plant without control."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.errors import InputError, NumericalError
+from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.result import Result, Rows, update_row
+from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
+from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, diverging, verdict
+from dtwin_pde.systems.log import Log
+
+_FRAMES = 40
+_STATES_KEPT = 12
+
+
+def run(case: Case, *, seed: int = 0, comm: Any = None) -> Result:
+    """Run the closed loop to `time.end`. If it diverges, it stops early and the summary says so."""
+    job = Run(case, seed, comm)
+    while job.done < job.total:
+        job.advance()
+    return job.result()
+
+
+def planned_samples(case: Case) -> int:
+    if case.time.samples is None:
+        raise InputError("a simulation needs time.step and time.end")
+    return case.time.samples
+
+
+def is_driven(case: Case) -> bool:
+    system = case.system
+    return bool(case.control.setpoint or system.F.terms or not system.process_covariance.zero)
+
+
+class Run:
+    """A run that advances by one sample at a time, and can be stored in between.
+
+    Every rank simulates the same plant, so measurements need not be sent.
+    """
+
+    def __init__(self, case: Case, seed: int, comm: Any) -> None:
+        self.case, self.seed, self._ranks = case, seed, Ranks(comm)
+        self.total, self.done = planned_samples(case), 0
+        self._plant = case.simulated_plant(seed)
+        self._uncontrolled = copy.copy(self._plant)
+        self._twin = case.twin(seed, comm=comm)
+        self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
+        self._frame_every = -(-self.total // _FRAMES)
+        self._peak, self._failure = 0.0, ""
+        self._updates.append(**update_row(self._twin.posterior, 0.0), stabilizing=np.nan)
+
+    def advance(self) -> None:
+        twin, plant = self._twin, self._plant
+        posterior, z, norm = twin.posterior, plant.measure(), plant.norm
+        try:
+            u = twin.step(z, d=plant.d)
+            if self.done + 1 == self.total:
+                twin.update()
+        except NumericalError as error:
+            if not self.done:
+                raise
+            self._failure, self.total = str(error), self.done
+            return
+        if twin.posterior is not posterior:
+            stabilizing = twin.stabilizing_probability()
+            self._updates.append(**update_row(twin.posterior, plant.time), stabilizing=stabilizing)
+        self._record(z, u, norm)
+        self.done += 1
+        if norm > 2 * self._peak:
+            self._peak = norm
+            if diverging(np.array(self._samples["norm"]), STOP_AT_GROWTH):
+                self._failure, self.total = "The run was stopped early.", self.done
+        if self.done < self.total:
+            plant.advance(u)
+            if not max(plant.norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
+                self._failure, self.total = "The state of the plant overflowed.", self.done
+            if self._samples["uncontrolled_norm"][-1] < OVERFLOW:
+                self._uncontrolled.advance(np.zeros_like(u))
+
+    def result(self) -> Result:
+        return self._ranks.from_root(self._result)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "twin": self._twin.snapshot(),
+            "plants": [[plant.sample, plant.state] for plant in (self._plant, self._uncontrolled)],
+            "rows": [rows.arrays() for rows in (self._samples, self._updates, self._frames)],
+            "progress": [self.done, self.total, self._peak, self._failure],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._twin.restore(state["twin"])
+        self._plant.move_to(*state["plants"][0])
+        self._uncontrolled.move_to(*state["plants"][1])
+        self._samples, self._updates, self._frames = map(Rows, state["rows"])
+        self.done, self.total, self._peak, self._failure = state["progress"]
+
+    def _record(self, z: Array, u: Array, norm: float) -> None:
+        twin, plant, free = self._twin, self._plant, self._uncontrolled
+        system, state = self.case.system, twin.state
+        if system.field and not system.field.boundary_values.constant:
+            system = system.at(twin.estimate)
+        with np.errstate(all="ignore"):
+            free_norm = free.norm if free.norm < OVERFLOW else OVERFLOW
+            self._samples.append(time=plant.time, z=z, u=u, d=plant.d, norm=norm)
+            self._samples.append(
+                twin_norm=system.norm(state, plant.known), uncontrolled_norm=free_norm
+            )
+            self._samples.append(outputs=plant.outputs, twin_outputs=twin.outputs)
+            self._samples.append(uncontrolled_outputs=free.outputs)
+        if system.field and plant.system.field:
+            if self.done % self._frame_every == 0 or self.done + 1 == self.total:
+                self._frames.append(
+                    time=plant.time,
+                    plant=plant.system.field.values(plant.state, plant.known).astype(np.float32),
+                    twin=system.field.values(state, plant.known).astype(np.float32),
+                )
+        elif len(state) == len(plant.state) <= _STATES_KEPT:
+            self._samples.append(
+                states=plant.state, twin_states=state, uncontrolled_states=free.state
+            )
+
+    def _result(self) -> Result:
+        case, twin, plant = self.case, self._twin, self._plant
+        series, updates = self._samples.arrays(), self._updates.arrays()
+        log = Log(*(series.pop(name) for name in ("time", "z", "u", "d")))
+        norms, model = series["norm"], twin.model
+        outcome = "diverged" if self._failure else verdict(norms, driven=is_driven(case))
+        summary, modelled = summarize(
+            case,
+            model,
+            model.record(log, held=True),
+            twin.posterior,
+            self.seed,
+            twin.notes,
+            assess=outcome != "diverged",
+        )
+        stabilizing = updates["stabilizing"][-1]
+        figures = {
+            "command": "run",
+            "verdict": outcome,
+            "initial_norm": norms[0],
+            "final_norm": norms[-1],
+            "uncontrolled_final_norm": series["uncontrolled_norm"][-1],
+            "cost": model.step * (norms @ norms + (log.u**2).sum()),
+            "stabilizing_probability": None if np.isnan(stabilizing) else stabilizing,
+            "truth": dict(zip(plant.system.parameters.names, plant.truth, strict=True)),
+            "setpoint": dict(case.control.setpoint),
+        }
+        if outcome == "diverged":
+            figures["diagnosis"] = self._diagnosis(log, norms, stabilizing)
+        return Result(
+            figures | summary, log, twin.posterior, updates, series | modelled, self._fields()
+        )
+
+    def _fields(self) -> dict[str, Any] | None:
+        field, simulated = self.case.system.field, self._plant.system
+        if field is None or simulated.field is None:
+            return None
+        comparable = simulated.parameters.names == self._twin.posterior.names
+        truth = self._plant.truth if comparable else None
+        fields = {"mesh": mesh_arrays(field), "frames": self._frames.arrays()}
+        if simulated.field.points is not field.points:
+            fields["plant_mesh"] = mesh_arrays(simulated.field)
+        return fields | {"coefficients": coefficient_arrays(field, self._twin.posterior, truth)}
+
+    def _diagnosis(self, log: Log, norms: Array, stabilizing: float) -> str:
+        system, limits = self.case.system, self.case.control.limits
+        late = log.u[len(log) // 2 :]
+        saturated = [
+            name
+            for name, values in zip(system.inputs, late.T, strict=True)
+            if name in limits and np.isin(values, limits[name]).mean() > 0.5
+        ]
+        if not system.inputs:
+            cause = "The system has no inputs, so nothing acts on it."
+        elif saturated:
+            cause = f"{', '.join(saturated)} stayed at the limit: widen control.limits."
+        elif "gain" in self._twin.notes and not stabilizing > 0.5:
+            cause = "No stabilising gain was found: `dtwin check` names the mode at fault."
+        elif len(self._updates["time"]) < 4:
+            cause = "The parameters were hardly updated: lower time.update_every."
+        else:
+            cause = (
+                "Check that the prior covers the truth, that time.step resolves the growth, and "
+                "what `dtwin check` reports."
+            )
+        growth = f"The norm went from {norms[0]:.3g} to {norms[-1]:.3g} by time {log.time[-1]:g}."
+        return " ".join(filter(None, [growth, self._failure, cause]))

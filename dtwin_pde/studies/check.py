@@ -1,0 +1,150 @@
+"""What a model is, and what will go wrong with it, before any run."""
+
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.design import Designer
+from dtwin_pde.core.control.riccati import reach
+from dtwin_pde.core.model import Model
+from dtwin_pde.errors import Notes
+from dtwin_pde.runs.case import Case
+
+_LOST = 1e-6
+_ROUTES = {
+    "SmallFilters": "1: a Kalman filter compiled across particles",
+    "ModalFilters": "2: regression in the eigenvectors",
+    "GeneralFilters": "3: a Kalman filter on LAPACK",
+}
+
+
+def check(case: Case, comm: Any = None) -> dict[str, Any]:
+    system = case.system
+    report: dict[str, Any] = {
+        "case": case.name,
+        "states": system.states,
+        "parameters": list(system.parameters.names),
+        "inputs": list(system.inputs),
+        "outputs": list(system.outputs),
+        "disturbances": list(system.disturbances),
+    }
+    if field := system.field:
+        mesh = {
+            "dimension": field.dimension,
+            "cells": len(field.cell_types),
+            "measure": field.measure,
+        }
+        report["mesh"] = mesh | {"regions": dict(field.regions)}
+    if case.time.step is None:
+        return report | {"problems": ["time.step is not set: only `fit` can use this case."]}
+
+    model = case.build_model(comm)
+    designer = Designer(model, case.control, Notes())
+    probes = system.parameters.probes(32)[-64:]
+    probes = np.vstack([system.parameters.median(), probes])
+    probes = probes[[model.small.evaluate(probe[None]).finite for probe in probes]]
+    rates = [np.linalg.eigvals(model.small.evaluate(probe[None]).A[0]) for probe in probes]
+    growth = np.array([rate.real.max() for rate in rates])
+    report |= {
+        "likelihood_route": _ROUTES[model.route.__name__],
+        "growth_rate": [growth.min(), growth.max()],
+    }
+    if model.basis:
+        report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
+
+    problems = []
+    for key, device in (
+        ("stabilizable", "inputs cannot reach"),
+        ("detectable", "sensors cannot see"),
+    ):
+        fault = _worst_mode(designer, probes, seen=key == "detectable")
+        report[key] = fault is None
+        if fault and (system.inputs or key == "detectable"):
+            where, mode, share = fault
+            extent = f"{share:.0%} of the points tried" if share > 0.1 else "near this value only"
+            problems.append(
+                f"Not {key.replace('z', 's')} at {system.parameters.describe(where)} ({extent}): the "
+                f"{device} {mode}."
+            )
+    return report | {"problems": problems + _sampling_problems(case, model, rates)}
+
+
+def _worst_mode(
+    designer: Designer, probes: Array, *, seen: bool
+) -> tuple[Array, str, float] | None:
+    """Search the prior for a mode that does not decay and is out of reach, or out of sight."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    def weakest(parameters: Array) -> tuple[float, complex, Array]:
+        sampled = designer.sampled(parameters, "exact")
+        A, B = (sampled.A.T, sampled.C.T) if seen else (sampled.A, sampled.B)
+        found: list[tuple[float, complex, Array]] = [(1.0, 0j, np.empty(0))]
+        for eigenvalue in np.linalg.eigvals(A) if np.isfinite(A).all() else []:
+            if abs(eigenvalue) > 0.9 and eigenvalue.imag >= 0:
+                margin, shape = reach(A, B, eigenvalue)
+                found.append((max(margin, 10 * (1 - abs(eigenvalue))), eigenvalue, shape))
+        return min(found, key=lambda entry: entry[0])
+
+    margins = np.array([weakest(probe)[0] for probe in probes])
+    point = probes[
+        np.argmax(margins < _LOST) if margins.min() < _LOST else np.argmin(margins)
+    ].copy()
+    for axis in range(min(len(point), 6) if margins.min() >= _LOST else 0):
+        # Such values are often isolated, so look between the neighbouring probes.
+        def along(offset: float, axis: int = axis) -> float:
+            return weakest(point + offset * np.eye(len(point))[axis])[0]
+
+        offsets = probes[:, axis] - point[axis]
+        width = np.ptp(offsets) / 8
+        bounds = max(offsets.min(), -width), min(offsets.max(), width)
+        best = minimize_scalar(
+            along, bounds=bounds, method="bounded", options={"xatol": 1e-9 * width}
+        )
+        point[axis] += best.x if best.fun < along(0.0) else 0.0
+    margin, eigenvalue, shape = weakest(point)
+    if margin >= _LOST:
+        return None
+    return point, _describe_mode(designer.model, eigenvalue, shape), float(np.mean(margins < _LOST))
+
+
+def _describe_mode(model: Model, eigenvalue: complex, shape: Array) -> str:
+    rate = np.round(np.log(complex(eigenvalue)), 7) / model.step + 0.0
+    text = f"the mode with eigenvalue {rate.real:.4g}" + (
+        f" ± {abs(rate.imag):.4g}i" if rate.imag else ""
+    )
+    sizes, field = np.abs(model.lifting @ shape), model.system.field
+    if field:
+        node = field.free[np.argmax(sizes) % len(field.free)] // field.components
+        return (
+            f"{text}, which is largest at {field.points[node, : field.dimension].round(6).tolist()}"
+        )
+    largest = np.flatnonzero(sizes > 0.3 * sizes.max())[:6] + 1
+    return f"{text}, mainly in state(s) {', '.join(map(str, largest))}"
+
+
+def _sampling_problems(case: Case, model: Model, rates: list[Array]) -> list[str]:
+    per_step, problems = np.concatenate(rates) * model.step, []
+    if per_step.real.max() > 2:
+        factor = np.exp(min(per_step.real.max(), 200))
+        problems.append(f"A mode can grow {factor:.3g}-fold between two samples: lower time.step.")
+    if np.any((np.abs(per_step.imag) > np.pi) & (per_step.real > -0.5)):
+        problems.append(
+            "A lightly damped mode oscillates faster than the samples resolve: lower time.step."
+        )
+    schemes = {case.time.scheme, case.control.scheme}
+    if "euler" in schemes and np.any((np.abs(1 + per_step) > 1) & (per_step.real < 0)):
+        problems.append(
+            'Forward Euler makes a stable mode unstable at this time.step: use "exact".'
+        )
+    if "crank-nicolson" in schemes and per_step.real.min() < -20:
+        problems.append('Crank-Nicolson makes stiff modes ring at this time.step: use "exact".')
+    if len(case.control.setpoint) > len(case.system.inputs):
+        problems.append(
+            "There are more set points than inputs: they are met in the least-squares sense."
+        )
+    if case.plant and case.plant.parameters is not None and case.plant.system is None:
+        truth = case.plant.truth(case.system, 0)
+        if not np.isfinite(case.system.parameters.log_density(truth[None]))[0]:
+            problems.append("plant.parameters lies outside the prior, so the twin cannot learn it.")
+    return problems

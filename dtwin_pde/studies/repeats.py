@@ -1,0 +1,148 @@
+"""Many closed-loop runs of a case, each beside an LQG controller that knows the parameters."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.core.twin import Twin
+from dtwin_pde.errors import InputError, NumericalError, TwinWarning, check_count
+from dtwin_pde.plants.simulated import Plant, SimulatedPlant
+from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.run import is_driven, planned_samples
+from dtwin_pde.runs.verdict import OVERFLOW, verdict
+
+
+@dataclass(frozen=True)
+class Study:
+    """The outcome of `study`.
+
+    `runs` has one row for each run: seed, cost, stabilized, reference_cost and
+    reference_stabilized, and with shape (runs, p): truth, mean, std and covered.
+    """
+
+    names: tuple[str, ...]
+    runs: dict[str, Array]
+
+    def table(self) -> tuple[list[str], list[list[Any]]]:
+        """Return a header, and a flat row for each run."""
+        columns = {key: values for key, values in self.runs.items() if values.ndim == 1}
+        for j, name in enumerate(self.names):
+            columns |= {f"{name} {key}": v[:, j] for key, v in self.runs.items() if v.ndim == 2}
+        return list(columns), [
+            list(row) for row in zip(*(v.tolist() for v in columns.values()), strict=True)
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        runs = self.runs
+        errors = runs["mean"] - runs["truth"]
+        parameters = {
+            name: {
+                "rms_error": float(np.sqrt(np.mean(errors[:, j] ** 2))),
+                "median_error": float(np.median(np.abs(errors[:, j]))),
+                "rms_std": float(np.sqrt(np.mean(runs["std"][:, j] ** 2))),
+                "coverage": float(runs["covered"][:, j].mean()),
+            }
+            for j, name in enumerate(self.names)
+        }
+        return {
+            "runs": len(runs["seed"]),
+            **_performance(runs["cost"], runs["stabilized"]),
+            "reference": _performance(runs["reference_cost"], runs["reference_stabilized"]),
+            "coverage": float(runs["covered"].mean()) if self.names else None,
+            "parameters": parameters,
+        }
+
+
+def study(
+    case: Case,
+    runs: int = 20,
+    *,
+    truths: bool = False,
+    seed: int = 0,
+    comm: Any = None,
+    progress: Callable[[int], None] | None = None,
+) -> Study:
+    """Repeat a case for the seeds `seed`, `seed` + 1, ..., with whole runs shared among ranks.
+
+    With `truths`, each run draws its parameters and its initial state from the prior.
+    `progress` is called with the number of runs done.
+    """
+    check_count("the number of runs", runs, most=1_000_000)
+    ranks = Ranks(comm)
+    planned_samples(case)
+    case.build_model(comm)
+    if truths:
+        case = case.varied(
+            plant=replace(case.plant or Plant(), parameters=None, initial=None, velocity=None)
+        )
+    if (
+        case.plant
+        and case.plant.system
+        and case.plant.system.parameters.names != case.system.parameters.names
+    ):
+        raise InputError("a study needs plant.system to have the parameters of the twin's system")
+    rows: list[dict[str, Any]] = []
+    batch = ranks.size * max(1, runs // (20 * ranks.size))
+    for first in range(seed, seed + runs, batch):
+        with warnings.catch_warnings(action="ignore", category=TwinWarning):
+            rows += ranks.map(
+                lambda each: _one_run(case, each), range(first, min(first + batch, seed + runs))
+            )
+        if progress:
+            progress(len(rows))
+    return Study(
+        case.system.parameters.names, {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    )
+
+
+def _one_run(case: Case, seed: int) -> dict[str, Any]:
+    twin, plant = case.twin(seed), case.simulated_plant(seed)
+    start = plant.state
+    cost, stabilized = _play(case, twin, plant)
+    control = replace(case.control, observer="kalman", scheme=None)
+    informed = Twin(case.model.knowing(plant.truth), case.inference, control)
+    plant.move_to(0, start)
+    reference_cost, reference_stabilized = _play(case, informed, plant)
+    low, high = twin.posterior.quantile([0.05, 0.95])
+    return {
+        "seed": seed,
+        "cost": cost,
+        "stabilized": stabilized,
+        "reference_cost": reference_cost,
+        "reference_stabilized": reference_stabilized,
+        "truth": plant.truth,
+        "mean": twin.posterior.mean,
+        "std": twin.posterior.std,
+        "covered": (low <= plant.truth) & (plant.truth <= high),
+    }
+
+
+def _play(case: Case, twin: Twin, plant: SimulatedPlant) -> tuple[float, bool]:
+    norms, effort = [], 0.0
+    try:
+        for _ in range(planned_samples(case)):
+            norms.append(plant.norm)
+            if not max(norms[-1], np.abs(plant.outputs).max()) < OVERFLOW / 10:
+                return OVERFLOW, False
+            u = twin.step(plant.measure(), d=plant.d)
+            effort += u @ u
+            plant.advance(u)
+        twin.update()
+    except NumericalError:
+        return OVERFLOW, False
+    outcome = verdict(np.array(norms), driven=is_driven(case))
+    return twin.model.step * (np.dot(norms, norms) + effort), outcome == "stabilised"
+
+
+def _performance(costs: Array, stabilized: Array) -> dict[str, float]:
+    median, high = np.quantile(costs, [0.5, 0.95])
+    return {
+        "median_cost": float(median),
+        "q95_cost": float(high),
+        "stabilized": float(stabilized.mean()),
+    }

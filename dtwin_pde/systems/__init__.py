@@ -1,0 +1,1 @@
+"""What a model is: matrices as functions of the parameters, priors, noise and initial belief."""

@@ -1,0 +1,42 @@
+"""What is assumed about the noise and about the initial state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dtwin_pde.errors import check_number
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each variance is a number, one for each channel, or a matrix; entries may be expressions.
+
+    Attributes:
+        measurement_variance: of the noise on each sample of the outputs.
+        process_variance: per unit time, of white noise added to the right-hand side. For a PDE
+            it is one number or expression, for noise that is white in space too.
+    """
+
+    measurement_variance: Any
+    process_variance: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Initial:
+    """The Gaussian belief about the state at the first sample, before that sample is used.
+
+    Attributes:
+        mean: one entry for each state; for a PDE, an expression in x, y and z.
+        variance: as in `Noise`. For a PDE it is one number or expression; 0 is allowed.
+        correlation_length: for a PDE, makes the uncertain part a smooth field whose law does not
+            depend on the mesh. Without it the nodal values are independent.
+        velocity: the initial velocity of a second-order PDE, which is taken as known.
+    """
+
+    mean: Any = 0.0
+    variance: Any = 0.0
+    correlation_length: float | None = None
+    velocity: Any = None
+
+    def __post_init__(self) -> None:
+        if self.correlation_length is not None:
+            check_number("initial.correlation_length", self.correlation_length, positive=True)

@@ -1,0 +1,72 @@
+"""Where actuators and sensors sit on a mesh."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dtwin_pde import limits
+from dtwin_pde.errors import InputError, check_choice, check_count, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Device:
+    """Give one of `box`, `region` and `boundary`.
+
+    Attributes:
+        box: [low, high] for each axis. It may cut through cells.
+        region, boundary: a group of the mesh, by name or number.
+        smooth: for a box, the width over which its sides fade.
+        component: of a vector field.
+    """
+
+    name: str
+    box: Any = None
+    region: str | int | None = None
+    boundary: str | int | None = None
+    smooth: float = 0.0
+    component: int = 0
+
+    def _check(self, *places: str) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"name must be text, not {self.name!r}")
+        if sum(getattr(self, place) is not None for place in places) != 1:
+            raise InputError(f"give exactly one of {', '.join(places)}")
+        check_number("smooth", self.smooth)
+        check_count("component", self.component, least=0)
+        if self.smooth < 0 or (self.smooth and self.box is None):
+            raise InputError("smooth is the width of the sides of a box, and cannot be negative")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Actuator(Device):
+    """A source of gain · u in a box or region, or a flux of gain · u through a boundary.
+
+    `gain` is a number or an expression in the parameters.
+    """
+
+    gain: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._check("box", "region", "boundary")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensor(Device):
+    """The value at a `point`, the mean over a box, region or boundary, or `eigenmodes`.
+
+    Attributes:
+        eigenmodes: the coefficients of this many Laplacian eigenmodes, as outputs name1, name2, ...
+        normalization: of the eigenmodes. "L2" does not depend on the mesh. With "nodal", noise
+            and cost are those of measuring the projected field at every node, as the paper does.
+        bias: a number or an expression in the parameters, added to the reading.
+    """
+
+    point: Any = None
+    eigenmodes: int | None = None
+    normalization: str = "L2"
+    bias: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._check("point", "box", "region", "boundary", "eigenmodes")
+        check_choice("normalization", self.normalization, ("L2", "nodal"))
+        if self.eigenmodes is not None:
+            check_count("eigenmodes", self.eigenmodes, most=limits.EIGENMODES)

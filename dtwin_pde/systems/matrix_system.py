@@ -1,0 +1,133 @@
+"""A system given by its matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dtwin_pde import limits
+from dtwin_pde.errors import InputError, NumericalError, about
+from dtwin_pde.systems.beliefs import Initial, Noise
+from dtwin_pde.systems.channels import channel_names, check_channels
+from dtwin_pde.systems.covariance import Covariance
+from dtwin_pde.systems.entries import Shape, read_covariance, read_matrix, read_vector
+from dtwin_pde.systems.parameters import Parameters, Priors
+from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.system import System, superlu
+
+
+def matrix_system(
+    *,
+    parameters: Priors,
+    A: Any,
+    C: Any,
+    noise: Noise,
+    initial: Initial,
+    B: Any = None,
+    M: Any = None,
+    F: Any = None,
+    D: Any = None,
+    offset: Any = 0.0,
+    bias: Any = 0.0,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+    disturbances: Sequence[str] | None = None,
+) -> System:
+    """Return M y' = A y + B u + F d + offset + noise,   z = C y + D d + bias + noise.
+
+    A matrix is a list of rows of numbers and expressions, a dense or sparse array, or a mapping
+    {expression: array} that stands for the sum of the products.
+
+    >>> from dtwin_pde import Uniform
+    >>> oscillator = matrix_system(
+    ...     parameters={"damping": Uniform(-1, 1)},
+    ...     A=[[0, 1], [-1, "-damping"]], B=[[0], [1]], C=[[1, 0]],
+    ...     noise=Noise(0.02), initial=Initial(mean=[1, 0], variance=1),
+    ... )
+    >>> oscillator.states, oscillator.inputs, oscillator.outputs
+    (2, ('u',), ('z',))
+    """
+    space = Parameters(parameters)
+
+    def matrix(key: str, given: Any, shape: Shape) -> ParametricMatrix:
+        if given is None:
+            return ParametricMatrix((shape[0] or 0, shape[1] or 0))
+        with about(f"system.{key}"):
+            return _finite_over_prior(read_matrix(given, space, shape), space)
+
+    def vector(key: str, given: Any, size: int) -> ParametricMatrix:
+        with about(key):
+            return _finite_over_prior(read_vector(given, space, size), space)
+
+    dynamics = matrix("A", A, (None, None))
+    states = dynamics.shape[0]
+    if dynamics.shape[1] != states or not 0 < states <= limits.STATES:
+        raise InputError(
+            f"system.A must be square, with 1 to {limits.STATES:,} rows; it is "
+            f"{states} by {dynamics.shape[1]}"
+        )
+    actuators, sensors = matrix("B", B, (states, None)), matrix("C", C, (None, states))
+    count = sensors.shape[0]
+    if count == 0:
+        raise InputError("system.C needs at least one row")
+    feedthrough = matrix("D", D, (count, None))
+    loads = matrix("F", F, (states, None if D is None else feedthrough.shape[1]))
+    if D is None:
+        feedthrough = ParametricMatrix((count, loads.shape[1]))
+
+    with about("system.inputs"):
+        inputs = channel_names(inputs, actuators.shape[1], "u")
+    with about("system.outputs"):
+        outputs = channel_names(outputs, count, "z")
+    with about("system.disturbances"):
+        disturbances = channel_names(disturbances, loads.shape[1], "d")
+    with about("system"):
+        check_channels([*inputs, *outputs, *disturbances])
+    with about("noise.measurement_variance"):
+        measurement = read_covariance(noise.measurement_variance, space, count, definite=True)
+    with about("noise.process_variance"):
+        process = read_covariance(noise.process_variance, space, states)
+    with about("initial.variance"):
+        spread = read_covariance(initial.variance, space, states)
+    if initial.correlation_length is not None or initial.velocity is not None:
+        raise InputError(
+            "initial.correlation_length and initial.velocity are for PDEs; remove them"
+        )
+
+    return System(
+        space,
+        inputs,
+        outputs,
+        disturbances,
+        M=None if M is None else _invertible(matrix("M", M, (states, states)), space),
+        A=dynamics,
+        B=actuators,
+        F=ParametricMatrix.from_columns(states, [vector("system.offset", offset, states), loads]),
+        C=sensors,
+        D=ParametricMatrix.from_columns(count, [vector("system.bias", bias, count), feedthrough]),
+        measurement_covariance=measurement,
+        process_covariance=Covariance(process),
+        initial_mean=vector("initial.mean", initial.mean, states),
+        initial_covariance=Covariance(spread),
+    )
+
+
+def _finite_over_prior(matrix: ParametricMatrix, space: Parameters) -> ParametricMatrix:
+    probes = space.probes()
+    for term in matrix.terms:
+        finite = np.isfinite(term.weights(probes)).all(axis=1)
+        # One singular point, such as 1/k at the centre of the prior, has no probability.
+        if not finite[1:].all():
+            where = space.describe(probes[1 + np.argmin(finite[1:])])
+            raise InputError(f"an entry is not finite at {where}; narrow the prior")
+    return matrix
+
+
+def _invertible(mass: ParametricMatrix, space: Parameters) -> ParametricMatrix:
+    try:
+        superlu(mass.at(space.probes()[-1]))
+    except NumericalError:
+        raise InputError(
+            "system.M is singular; eliminate the algebraic equations to get an ODE"
+        ) from None
+    return mass

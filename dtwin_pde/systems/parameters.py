@@ -1,0 +1,123 @@
+"""The unknown parameters: their order, names and joint prior."""
+
+import keyword
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from dtwin_pde import limits
+from dtwin_pde.arrays import Array
+from dtwin_pde.errors import InputError, about, check_number, unknown
+from dtwin_pde.systems.priors import Prior
+
+Priors = Mapping[str, Prior | float]
+"""Each name has a prior, or a plain number if its value is known."""
+
+
+class Parameters:
+    """Independent priors, flattened to the columns of an (N, p) array in the order given."""
+
+    def __init__(self, priors: Priors) -> None:
+        self.priors: dict[str, Prior] = {}
+        self.known: dict[str, float] = {}
+        self.columns: dict[str, slice] = {}
+        names: list[str] = []
+        for name, prior in priors.items():
+            check_identifier("parameters", name)
+            if not isinstance(prior, Prior):
+                check_number(f"parameters.{name}, if it is not a prior,", prior)
+                self.known[name] = float(prior)
+                continue
+            self.priors[name] = prior
+            self.columns[name] = slice(len(names), len(names) + (prior.size or 1))
+            names += [f"{name}[{j}]" for j in range(prior.size)] if prior.size else [name]
+            if len(names) > limits.PARAMETERS:
+                raise InputError(f"parameters: the limit is {limits.PARAMETERS:,} unknowns")
+        self.names = tuple(names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """What expressions may refer to."""
+        return (*self.names, *self.known)
+
+    def by_symbol(self, values: Array) -> dict[str, Any]:
+        """Return each symbol's values, as a column of shape (N, 1) or a number."""
+        known = {name: np.float64(value) for name, value in self.known.items()}
+        return {name: values[:, j : j + 1] for j, name in enumerate(self.names)} | known
+
+    def from_latent(self, latent: Array) -> Array:
+        """Map standard normal draws, shape (N, p), to draws from the prior."""
+        values = np.empty_like(latent)
+        for name, prior in self.priors.items():
+            values[:, self.columns[name]] = prior.from_latent(latent[:, self.columns[name]])
+        return values
+
+    def log_density(self, values: Array) -> Array:
+        """Return the prior's log-density up to a constant, shape (N,)."""
+        total = np.zeros(len(values))
+        with np.errstate(all="ignore"):
+            for name, prior in self.priors.items():
+                total += prior.log_density(values[:, self.columns[name]]).sum(axis=1)
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def expectation(self) -> Array:
+        return np.concatenate([[], *(prior.expectation() for prior in self.priors.values())])
+
+    def median(self) -> Array:
+        return self.from_latent(np.zeros((1, len(self))))[0]
+
+    def sample_latent(self, count: int, random: np.random.Generator) -> Array:
+        """Draw a Latin hypercube: each column has one value in each of `count` equal slices."""
+        slices = random.permuted(np.tile(np.arange(count)[:, None], (1, len(self))), axis=0)
+        return ndtri((slices + random.uniform(1e-12, 1 - 1e-9, slices.shape)) / count)
+
+    def sample(self, count: int, random: np.random.Generator) -> Array:
+        return self.from_latent(self.sample_latent(count, random))
+
+    def probes(self, count: int = 64) -> Array:
+        """Return fixed points for checks: the median, each axis far out, and a spread sample."""
+        axes = 3.5 * np.eye(len(self))
+        spread = self.sample_latent(count, np.random.default_rng(0))
+        return self.from_latent(np.vstack([np.zeros(len(self)), axes, -axes, spread]))
+
+    def vector(self, values: Mapping[str, Any]) -> Array:
+        """Flatten one value for each unknown parameter to shape (p,)."""
+        if not isinstance(values, Mapping):
+            raise InputError("give a table with a value for each parameter")
+        for name in values:
+            if name not in self.priors:
+                raise unknown("parameter", name, self.priors)
+        flat: list[float] = []
+        for name, prior in self.priors.items():
+            if name not in values:
+                raise InputError(f"give a value for {name}")
+            with about(name):
+                value = values[name]
+                entries = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+                if len(entries) != (prior.size or 1):
+                    raise InputError(f"give {prior.size or 1} value(s), not {len(entries)}")
+                for entry in entries:
+                    check_number("the value", entry)
+            flat += entries
+        return np.array(flat, dtype=float)
+
+    def describe(self, values: Array) -> str:
+        pairs = [f"{name} = {value:.4g}" for name, value in zip(self.names, values, strict=True)]
+        return ", ".join(pairs[:6]) + (", ..." if len(pairs) > 6 else "") or "the known values"
+
+
+def check_identifier(key: str, name: Any) -> None:
+    """Refuse a name that an expression could not refer to."""
+    if (
+        not isinstance(name, str)
+        or not name.isidentifier()
+        or (keyword.iskeyword(name) and name != "lambda")
+        or unicodedata.normalize("NFKC", name) != name
+    ):
+        raise InputError(f"{key}: {name!r} cannot be a name; use letters, digits and _")

@@ -1,0 +1,129 @@
+"""Prior distributions, each the image of a standard normal variable.
+
+The sampler works on those standard normal (latent) variables, where no proposal is out of bounds.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr
+
+from dtwin_pde import limits
+from dtwin_pde.arrays import Array
+from dtwin_pde.errors import InputError, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Prior(ABC):
+    """With `size`, a vector of independent entries; each setting may then be a list."""
+
+    size: int | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def from_latent(self, latent: Array) -> Array:
+        """Map standard normal values, shape (N, entries), to values with this distribution."""
+
+    @abstractmethod
+    def expectation(self) -> Array: ...
+
+    @abstractmethod
+    def log_density(self, values: Array) -> Array:
+        """Return the log-density of each entry, up to a constant; NaN or -inf off the support."""
+
+    def _settle(self, *keys: str, positive: tuple[str, ...] = ()) -> None:
+        if self.size is not None:
+            check_count("size", self.size, most=limits.PARAMETERS)
+        for key in keys:
+            value = getattr(self, key)
+            is_list = isinstance(value, list | tuple | np.ndarray)
+            if is_list and len(value) != self.size:
+                raise InputError(f"{key} has {len(value)} entries, so set size = {len(value)}")
+            for entry in value if is_list else [value]:
+                check_number(key, entry, positive=key in positive)
+            object.__setattr__(self, key, np.full(self.size or 1, value, dtype=float))
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    low: float | Array
+    high: float | Array
+
+    def __post_init__(self) -> None:
+        self._settle("low", "high")
+        if np.any(self.low >= self.high):
+            raise InputError("low must be below high; write a known value as a plain number")
+
+    def from_latent(self, latent: Array) -> Array:
+        return self.low + (self.high - self.low) * ndtr(latent)
+
+    def expectation(self) -> Array:
+        return np.asarray((self.low + self.high) / 2)
+
+    def log_density(self, values: Array) -> Array:
+        return np.where((self.low <= values) & (values <= self.high), 0.0, -np.inf)
+
+
+@dataclass(frozen=True)
+class LogUniform(Uniform):
+    """The logarithm is uniform between log(low) and log(high)."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.any(self.low <= 0):
+            raise InputError("low must be above 0 for a loguniform prior")
+
+    def from_latent(self, latent: Array) -> Array:
+        return self.low * (self.high / self.low) ** ndtr(latent)
+
+    def expectation(self) -> Array:
+        return np.asarray((self.high - self.low) / np.log(self.high / self.low))
+
+    def log_density(self, values: Array) -> Array:
+        return super().log_density(values) - np.log(values)
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    mean: float | Array
+    std: float | Array
+
+    def __post_init__(self) -> None:
+        self._settle("mean", "std", positive=("std",))
+
+    def from_latent(self, latent: Array) -> Array:
+        return self.mean + self.std * latent
+
+    def expectation(self) -> Array:
+        return np.asarray(self.mean)
+
+    def log_density(self, values: Array) -> Array:
+        return -0.5 * ((values - self.mean) / self.std) ** 2
+
+
+@dataclass(frozen=True)
+class LogNormal(Normal):
+    """The natural logarithm is normal, with this mean and standard deviation."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.any(np.abs(self.mean) + self.std**2 > math.log(1e100)):
+            raise InputError("mean and std are those of the logarithm, and these overflow")
+
+    def from_latent(self, latent: Array) -> Array:
+        return np.exp(super().from_latent(latent))
+
+    def expectation(self) -> Array:
+        return np.asarray(np.exp(self.mean + self.std**2 / 2))
+
+    def log_density(self, values: Array) -> Array:
+        return super().log_density(np.log(values)) - np.log(values)
+
+
+PRIORS: dict[str, type[Prior]] = {
+    "uniform": Uniform,
+    "normal": Normal,
+    "lognormal": LogNormal,
+    "loguniform": LogUniform,
+}

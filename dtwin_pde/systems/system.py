@@ -1,0 +1,220 @@
+"""The one type through which ODEs and PDEs reach the twin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.errors import NumericalError
+from dtwin_pde.systems.covariance import Covariance
+from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parametric import ParametricMatrix
+
+
+class Solver(Protocol):
+    """A factorised sparse matrix."""
+
+    def solve(self, right: Array, trans: str = "N") -> Array:
+        """Solve for a vector or for columns; with trans="T", by the transposed matrix."""
+
+
+def superlu(matrix: Matrix) -> Solver:
+    from scipy.sparse.linalg import splu  # slow to import, and small systems never need it
+
+    try:
+        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A")
+    except RuntimeError as error:
+        raise NumericalError(f"a full-order matrix cannot be factorised: {error}") from None
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """A small system at N parameter vectors, with the mass matrix solved for:
+
+        y' = A y + G (u, 1, d) + noise_root · white noise,      z = C y + D (1, d) + N(0, R),
+        y(0) = mean + root · N(0, I).
+
+    The first axis of each array has length N, or 1 if all share it. `mean` is a column.
+    Parameters at which the system is undefined give NaN.
+    """
+
+    A: Array
+    G: Array
+    C: Array
+    D: Array
+    R: Array
+    noise_root: Array | None
+    mean: Array
+    root: Array
+
+    def pick(self, index: int) -> Matrices:
+        """Return the system of one particle, with first axes of length 1."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        varying = {name: a for name, a in arrays.items() if a is not None and len(a) > 1}
+        return replace(self, **{name: a[index : index + 1] for name, a in varying.items()})
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(a).all() for a in vars(self).values() if a is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """M(σ) y' = A(σ) y + B(σ) u + F(σ) (1, d) + process noise,   z = C(σ) y + D(σ) (1, d) + noise.
+
+    Build one with `matrix_system`, `pde_system` or `form_system`. The first columns of F and D
+    are constant offsets. `notes` are the warnings that came up while it was built.
+    """
+
+    parameters: Parameters
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    M: ParametricMatrix | None
+    A: ParametricMatrix
+    B: ParametricMatrix
+    F: ParametricMatrix
+    C: ParametricMatrix
+    D: ParametricMatrix
+    measurement_covariance: ParametricMatrix
+    process_covariance: Covariance
+    initial_mean: ParametricMatrix
+    initial_covariance: Covariance
+    field: Field | None = None
+    notes: tuple[str, ...] = ()
+    factorize: Callable[[Matrix], Solver] = superlu
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[0]
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether A is symmetric and M is symmetric positive definite."""
+        if self.M is None or not self.A.symmetric:
+            return self.A.symmetric
+        mass = self.mass(self.parameters.median())
+        small = self.states <= 200
+        smallest = np.linalg.eigvalsh(mass.toarray())[0] if small else mass.diagonal().min()
+        return self.M.symmetric and smallest > 0
+
+    @cached_property
+    def G(self) -> ParametricMatrix:
+        """B and F side by side."""
+        return ParametricMatrix.from_columns(self.states, [self.B, self.F])
+
+    @cached_property
+    def fingerprint(self) -> Array:
+        """Numbers that change with any prior or matrix: the matrices' action on random vectors."""
+        random = np.random.default_rng(0)
+        probes = self.parameters.probes(4)[-4:]
+        matrices = [self.M or self.A, self.A, self.G, self.C, self.D, self.initial_mean]
+        matrices.append(self.measurement_covariance)
+        covariances = (self.process_covariance, self.initial_covariance)
+        pictures = [c.projected(random.normal(size=(self.states, 2))).inner for c in covariances]
+        numbers = [np.array([self.states]), probes.ravel()]
+        for matrix in matrices + pictures:
+            left, right = (random.normal(size=(size, 2)) for size in matrix.shape)
+            small = matrix.transformed(left, right)
+            numbers += [small.at(probe).toarray().ravel() for probe in probes]
+        return np.concatenate(numbers)
+
+    def mass(self, parameters: Array) -> Matrix:
+        return self.M.at(parameters) if self.M else sparse.eye_array(self.states, format="csr")
+
+    def at(self, parameters: Array) -> System:
+        """Return the system with its matrices assembled at one parameter vector."""
+
+        def fixed(matrix: ParametricMatrix) -> ParametricMatrix:
+            return matrix if matrix.constant else ParametricMatrix.fixed(matrix.at(parameters))
+
+        changes: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, ParametricMatrix) and name != "G":
+                changes[name] = fixed(value)
+            elif isinstance(value, Covariance):
+                changes[name] = replace(value, inner=fixed(value.inner))
+        if self.field:
+            changes["field"] = replace(
+                self.field, boundary_values=fixed(self.field.boundary_values)
+            )
+        return replace(self, **changes)
+
+    def norm(self, state: Array, known: Array) -> float:
+        """Return the Euclidean norm, or for a PDE the L² norm of the field; `known` is (1, d)."""
+        return self.field.norm(state, known) if self.field else float(np.linalg.norm(state))
+
+    def evaluate(
+        self,
+        parameters: Array,
+        *,
+        keep_symmetry: bool = False,
+        initial: tuple[Array, Array] | None = None,
+    ) -> Matrices:
+        """Return dense matrices for parameters of shape (N, p).
+
+        Args:
+            keep_symmetry: change to the state L' y, where M = L L', so that A stays symmetric.
+            initial: a mean and a root to use in place of the system's own.
+        """
+        noise = self.process_covariance
+        mean, root = initial or (
+            self.initial_mean.batch(parameters),
+            self.initial_covariance.root(parameters),
+        )
+        plain = Matrices(
+            self.A.batch(parameters),
+            self.G.batch(parameters),
+            self.C.batch(parameters),
+            self.D.batch(parameters),
+            self.measurement_covariance.batch(parameters),
+            None if noise.zero else noise.root(parameters),
+            mean,
+            root,
+        )
+        if self.M is None:
+            return plain
+        with np.errstate(all="ignore"):
+            return _without_mass(plain, self.M.batch(parameters), self.M.diagonal, keep_symmetry)
+
+
+def _without_mass(plain: Matrices, mass: Array, diagonal: bool, keep_symmetry: bool) -> Matrices:
+    if diagonal:
+        factor = np.diagonal(mass, axis1=1, axis2=2)[:, :, None] ** (0.5 if keep_symmetry else 1)
+        inverse, times = 1 / factor, np.multiply
+    else:
+        factor = _where_possible(np.linalg.cholesky, mass) if keep_symmetry else mass
+        inverse, times = _where_possible(np.linalg.inv, factor), np.matmul  # type: ignore[assignment]
+    solved = replace(
+        plain,
+        A=times(inverse, plain.A),
+        G=times(inverse, plain.G),
+        noise_root=None if plain.noise_root is None else times(inverse, plain.noise_root),
+    )
+    if not keep_symmetry:
+        return solved
+    forward = factor if diagonal else factor.mT
+    return replace(
+        solved,
+        A=times(solved.A, inverse.mT),
+        C=times(plain.C, inverse.mT),
+        mean=times(forward, plain.mean),
+        root=times(forward, plain.root),
+    )
+
+
+def _where_possible(operation: Callable[[Array], Array], stack: Array) -> Array:
+    """Apply a LAPACK routine to a stack, with NaN for the matrices that it refuses."""
+    try:
+        return operation(stack)
+    except np.linalg.LinAlgError:
+        if len(stack) == 1:
+            return np.full_like(stack, np.nan)
+        return np.concatenate([_where_possible(operation, h) for h in np.array_split(stack, 2)])

@@ -1,0 +1,1 @@
+"""Plots, fields and the report."""

@@ -1,0 +1,198 @@
+"""Fields and coefficients on a surface or a solid: stills, an animation, a window, ParaView files."""
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import pyvista
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from PIL import Image
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.viz.scene import Scene, frames_on_twin_mesh, grid_of, sizes
+from dtwin_pde.viz.style import colour_scale, legend_above, panels
+
+_TITLES = {"plant": "plant", "twin": "twin", "error": "error: plant - twin"}
+_ANIMATION_FRAMES = 24
+_PANEL_INCHES = 3.3
+
+Scale = tuple[float, float, str]
+
+
+def write_paraview_series(fields: dict[str, Any], folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    frames, grid = frames_on_twin_mesh(fields), grid_of(fields["mesh"])
+    index = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(index, "Collection")
+    for name, figures in fields["coefficients"].items():
+        grid.cell_data.update(
+            {f"{name} {key}": figures[key].astype(np.float32) for key in ("mean", "std")}
+        )
+    for k, time in enumerate(fields["frames"]["time"]):
+        grid.point_data.update({name: values[k] for name, values in frames.items()})
+        grid.save(folder / f"fields_{k:03}.vtu")
+        ElementTree.SubElement(
+            collection, "DataSet", timestep=f"{time:.12g}", file=f"fields_{k:03}.vtu"
+        )
+    ElementTree.ElementTree(index).write(folder / "fields.pvd", xml_declaration=True)
+
+
+def draw_fields(scene: Scene, fields: dict[str, Any], path: Path) -> None:
+    """One row for each of three times. In a row, the plant and the twin share their colours."""
+    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
+    picks = np.unique([0, len(times) // 5, len(times) - 1])
+    warp = _warp(scene, frames)
+    with panels(path, 3 * len(picks), 3, _panel_size(scene)) as (figure, axes):
+        for row, k in enumerate(picks):
+            scales = _scales({name: values[k : k + 1] for name, values in frames.items()})
+            for axis, name in zip(axes[3 * row :], _TITLES, strict=False):
+                picture = scene.picture(frames[name][k], scales[name], warp=warp)
+                _panel(
+                    axis,
+                    picture,
+                    f"{_TITLES[name]}, time {times[k]:.3g}",
+                    None if name == "plant" else scales[name],
+                )
+                _mark_devices(scene, axis, labels=axis is axes[0])
+        legend_above(figure, axes[0])
+
+
+def draw_animation(scene: Scene, fields: dict[str, Any], path: Path) -> None:
+    """One colour scale serves the whole run, so that the decay shows."""
+    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
+    scales, warp, stills = _scales(frames), _warp(scene, frames), []
+    with panels(None, 3, 3, _panel_size(scene)) as (figure, axes):
+        for k in np.unique(np.linspace(0, len(times) - 1, _ANIMATION_FRAMES).round().astype(int)):
+            for axis, name in zip(axes, _TITLES, strict=True):
+                picture = scene.picture(frames[name][k], scales[name], warp=warp)
+                if stills:
+                    axis.images[0].set_data(picture)
+                else:
+                    _panel(axis, picture, "", None if name == "plant" else scales[name])
+                    _mark_devices(scene, axis, labels=False)
+                axis.set_title(f"{_TITLES[name]}, time {times[k]:.3g}")
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            figure.set_layout_engine("none")
+            stills.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    stills[0].save(path, save_all=True, append_images=stills[1:], duration=200, loop=0)
+
+
+def draw_coefficient(scene: Scene, name: str, figures: dict[str, Array], path: Path) -> None:
+    titles = {"mean": "posterior mean", "truth": "truth", "std": "posterior standard deviation"}
+    titles |= {"q05": "credible band: 5%", "q95": "credible band: 95%"}
+    titles = {key: title for key, title in titles.items() if key in figures}
+    shared = np.concatenate([figures[key] for key in titles if key != "std"])
+    # Materials often differ by decades, which a linear scale would hide.
+    logarithmic = 0 < 10 * shared.min() < shared.max()
+    with panels(path, len(titles), 3 if len(titles) == 5 else 2, _panel_size(scene)) as (
+        figure,
+        axes,
+    ):
+        for axis, (key, title) in zip(axes, titles.items(), strict=True):
+            span, values = (figures[key] if key == "std" else shared), figures[key]
+            use_log = logarithmic and span.min() > 0
+            span, values = (np.log10(span), np.log10(values)) if use_log else (span, values)
+            low, high, _ = colour_scale(span)
+            scale = (
+                span.min(),
+                max(span.max(), span.min() + 1e-3 * (high - low)),
+                "magma" if key == "std" else "viridis",
+            )
+            bar = _panel(axis, scene.picture(values, scale, cells=True), title, scale)
+            if use_log:
+                ticks = np.linspace(*scale[:2], 4)
+                bar.set_ticks(ticks, labels=[f"{10**tick:.2g}" for tick in ticks])
+        figure.suptitle(name)
+
+
+def show_window(fields: dict[str, Any]) -> None:
+    """Open the plant, the twin and the error side by side, with a slider for the time."""
+    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
+    plotter, scenes, scales = (
+        pyvista.Plotter(shape=(1, 3), window_size=[1500, 600]),
+        [],
+        _scales(frames),
+    )
+    for column, title in enumerate(_TITLES.values()):
+        plotter.subplot(0, column)
+        plotter.add_text(title, font_size=11)
+        scenes.append(Scene(fields["mesh"], plotter))
+        for kind, shape in (("sensors", "circle"), ("actuators", "square")):
+            if places := fields["mesh"][kind]:
+                points = np.array(list(places.values()))
+                plotter.add_point_labels(
+                    points,
+                    list(places),
+                    always_visible=True,
+                    render_points_as_spheres=shape == "circle",
+                )
+        plotter.reset_camera()
+
+    def show_time(time: float) -> None:
+        k = int(np.argmin(np.abs(times - time)))
+        for column, (name, scene) in enumerate(zip(_TITLES, scenes, strict=True)):
+            plotter.subplot(0, column)
+            scene.show(
+                frames[name][k],
+                scales[name],
+                warp=_warp(scene, frames),
+                bar=name if column else None,
+            )
+
+    plotter.subplot(0, 0)
+    plotter.add_slider_widget(
+        show_time,
+        [times[0], times[-1]],
+        times[0],
+        title="time",
+        pointa=(0.1, 0.1),
+        pointb=(0.9, 0.1),
+    )
+    plotter.link_views()
+    plotter.show()
+
+
+def _scales(frames: dict[str, list[Array]]) -> dict[str, Scale]:
+    both = colour_scale(
+        np.concatenate([sizes(values) for values in frames["plant"] + frames["twin"]])
+    )
+    errors = np.concatenate([sizes(values) for values in frames["error"]])
+    return {
+        "plant": both,
+        "twin": both,
+        "error": colour_scale(errors, signed=frames["error"][0].ndim == 1),
+    }
+
+
+def _warp(scene: Scene, frames: dict[str, list[Array]]) -> float:
+    largest = max(np.abs(sizes(values)).max() for values in frames["plant"])
+    return 0.08 * float(np.ptp(scene.mesh["points"], axis=0).max()) / (largest or 1.0)
+
+
+def _panel_size(scene: Scene) -> tuple[float, float]:
+    return _PANEL_INCHES + 0.5, _PANEL_INCHES * scene.aspect + 0.3
+
+
+def _panel(axis: Any, picture: Array, title: str, scale: Scale | None) -> Any:
+    axis.imshow(picture)
+    axis.set_title(title)
+    axis.set_axis_off()
+    return scale and axis.figure.colorbar(
+        ScalarMappable(Normalize(*scale[:2]), scale[2]), ax=axis, shrink=0.85, aspect=14
+    )
+
+
+def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
+    for kind, marker in (("sensors", "o"), ("actuators", "^")):
+        if places := scene.mesh[kind]:
+            pixels = scene.pixels(np.array(list(places.values())))
+            axis.plot(
+                *pixels.T, marker, color="black", markerfacecolor="white", markersize=5, label=kind
+            )
+            for name, pixel in zip(places if labels else (), pixels, strict=False):
+                frame = {"facecolor": "white", "alpha": 0.75, "pad": 0.8, "linewidth": 0}
+                axis.annotate(name, pixel, (5, 4), textcoords="offset points", size=7, bbox=frame)

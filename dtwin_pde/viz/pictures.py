@@ -1,0 +1,89 @@
+"""All pictures of a result, and its report."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dtwin_pde.errors import Notes
+from dtwin_pde.io.archive import write_archive
+from dtwin_pde.runs.result import Result
+from dtwin_pde.viz.report import write_report
+
+
+def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) -> list[Path]:
+    """Write the pictures and report.html, and return their paths.
+
+    With `show`, a window with the fields opens too. If the fields cannot be rendered, a
+    `TwinWarning` says why, and everything else is still written.
+    """
+    from dtwin_pde.viz import rod_plots, time_plots  # Matplotlib is slow to import
+
+    folder, summary, fields = Path(folder), result.summary, result.fields
+    folder.mkdir(parents=True, exist_ok=True)
+    wanted = {
+        "trajectory.png": "norm" in result.series and time_plots.draw_trajectory,
+        "posterior.png": result.posterior.names and time_plots.draw_posterior,
+        "outputs.png": time_plots.draw_outputs,
+        "inputs.png": (summary["inputs"] or summary["disturbances"]) and time_plots.draw_inputs,
+    }
+    names = [name for name, draw in wanted.items() if draw]
+    for name, draw in wanted.items():
+        if draw:
+            draw(result, folder / name)
+    if fields:
+        if fields["mesh"]["dimension"] == 1:
+            for name, figures in fields["coefficients"].items():
+                rod_plots.draw_rod_coefficient(
+                    fields["mesh"], name, figures, folder / coefficient_file(name)
+                )
+            if "frames" in fields:
+                rod_plots.draw_rod_fields(fields, folder / "fields.png")
+        if fields["mesh"]["dimension"] > 1 or "frames" in fields:
+            _render(fields, folder, show)
+        names += [
+            "fields.png",
+            *map(coefficient_file, fields["coefficients"]),
+            "fields.gif",
+            "paraview",
+        ]
+    paths = [folder / name for name in names if (folder / name).exists()]
+    return [*paths, write_report(result, folder, [path for path in paths if path.suffix == ".png"])]
+
+
+def coefficient_file(name: str) -> str:
+    return f"coefficient_{name.replace(' ', '_')}.png"
+
+
+def _render(fields: dict[str, Any], folder: Path, show: bool) -> None:
+    if show and sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
+        Notes().add("window", "No window was opened: there is no display.")
+        show = False
+    with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch) / "fields.npz"
+        write_archive(source, "fields", 1, fields)
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "dtwin_pde.viz.render",
+            source,
+            folder,
+            *["--show"] * show,
+        ]
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+        )
+    if done.returncode:
+        last = done.stderr.strip().rpartition("\n")[2]
+        reason = (
+            last
+            if done.returncode > 0
+            else "VTK found no OpenGL; on Debian, install libegl1 and libgl1-mesa-dri"
+        )
+        Notes().add(
+            "render",
+            f"The fields were not drawn ({reason}). The results are kept: `dtwin plot` draws them later.",
+        )
