@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dtwin_pde.viz.wording import number
+from dtwin_pde.runs.wording import number
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -12,9 +12,9 @@ from dtwin_pde.io.converters import export_entries
 from dtwin_pde.io.matrix_files import EXPORT_SUFFIXES, write_matrix_file
 from dtwin_pde.io.overrides import parse_setting
 from dtwin_pde.io.results import load_result, to_json
+from dtwin_pde.runs.wording import number
 from dtwin_pde.studies import check as checking
 from dtwin_pde.viz import pictures
-from dtwin_pde.viz.wording import number
 
 
 def cases(arguments: Namespace, ranks: Ranks) -> None:

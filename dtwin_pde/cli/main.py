@@ -12,8 +12,8 @@ from typing import Any
 
 from dtwin_pde.cli.arguments import parser
 from dtwin_pde.errors import InputError, NumericalError, TwinWarning
+from dtwin_pde.threads import use_one_thread
 
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_SETTINGS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
@@ -22,8 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     speaking = all(os.environ.get(name, "0") == "0" for name in _RANK_SETTINGS)
     with _silenced(not speaking):
         arguments = parser().parse_args(argv)
-    if not any(name in os.environ for name in _THREAD_SETTINGS):
-        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))  # the matrices are small
+    use_one_thread()
 
     try:
         from dtwin_pde.core.ranks import Ranks, world

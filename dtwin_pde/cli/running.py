@@ -12,12 +12,13 @@ from dtwin_pde.errors import about
 from dtwin_pde.io.checkpoints import Checkpoints
 from dtwin_pde.io.logs import read_log
 from dtwin_pde.io.results import save_result
+from dtwin_pde.runs import wording
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.fit import Fit
 from dtwin_pde.runs.result import Result
 from dtwin_pde.runs.run import Run
 from dtwin_pde.systems.log import Log
-from dtwin_pde.viz import pictures, wording
+from dtwin_pde.viz import pictures
 from dtwin_pde.viz.report import write_report
 
 

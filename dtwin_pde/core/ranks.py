@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from dtwin_pde.discretization.lanes import WIDTH
 from dtwin_pde.errors import InputError
+from dtwin_pde.threads import use_one_thread
 
 T = TypeVar("T")
 
@@ -44,6 +45,8 @@ class Ranks:
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
         self.rank, self.size = (comm.rank, comm.size) if comm is not None else (0, 1)
+        if self.size > 1:
+            use_one_thread()
 
     def gather(self, work: Callable[[], T]) -> list[T]:
         """Run `work`, which must not communicate, on each rank; return all results on all."""

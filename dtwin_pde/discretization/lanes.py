@@ -24,11 +24,12 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(1), WIDTH)
 _FUSE = ("contract",)  # multiply-add only; NaN and infinity keep their meaning
 
+_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 kernel = njit(cache=True, nogil=True, error_model="numpy")
-helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+# Helpers allocate nothing, so they can do without Numba's atomic reference counts.
+helper = njit(_nrt=False, **_OPTIONS)
+inlined = njit(_nrt=False, forceinline=True, **_OPTIONS)
+_allocator = njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
@@ -159,23 +160,23 @@ def _view(context: Any, floats: Any, shape: Any) -> Any:
     return result(floats, types.UniTuple(types.intp, len(shape))), generate
 
 
-@helper
+@njit(**_OPTIONS)
 def _aligned_zeros(count: int) -> Array:
     floats = np.zeros((count + 1) * WIDTH)
     return floats[-np.int64(floats.ctypes.data // 8) % WIDTH :]
 
 
-@helper
+@_allocator
 def vector(size: int) -> Lanes:
     return _view(_aligned_zeros(size), (size,))
 
 
-@helper
+@_allocator
 def matrix(rows: int, columns: int) -> Lanes:
     return _view(_aligned_zeros(rows * columns), (rows, columns))
 
 
-@helper
+@_allocator
 def stack(count: int, rows: int, columns: int) -> Lanes:
     return _view(_aligned_zeros(count * rows * columns), (count, rows, columns))
 

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import io
 from dolfinx import mesh as meshes
 from dolfinx.io import gmsh as gmsh_io
-from mpi4py import MPI
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array

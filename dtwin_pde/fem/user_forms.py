@@ -11,7 +11,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.errors import InputError
+from dtwin_pde.errors import InputError, unknown
 from dtwin_pde.fem.compiler import compile_form
 from dtwin_pde.fem.integrals import Integral, assemble
 from dtwin_pde.fem.space import Space
@@ -37,6 +37,11 @@ _OPERATIONS = {
 }
 
 
+class _Symbols(dict[str, Any]):
+    def __missing__(self, name: str) -> None:
+        raise unknown("parameter", name, self)
+
+
 class FormReader:
     """Calls a user's function with symbolic parameters, and assembles the form it returns."""
 
@@ -46,7 +51,7 @@ class FormReader:
             name: ufl.Constant(space.domain.mesh.ufl_domain()) for name in parameters.names
         }
         self._names = {constant: name for name, constant in constants.items()}
-        self.symbols: dict[str, Any] = dict(parameters.known)
+        self.symbols = _Symbols(parameters.known)
         for name, prior in parameters.priors.items():
             entries = [constants[key] for key in parameters.names[parameters.columns[name]]]
             self.symbols[name] = ufl.as_vector(entries) if prior.size else entries[0]

@@ -60,9 +60,8 @@ def numbers(cells: Sequence[str], mark: str) -> Array:
     """Return floats, with NaN for missing cells."""
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
-        text = cell if mark == "." and _NUMBER.fullmatch(cell) else _plain(cell, mark)
-        if text is cell or _NUMBER.fullmatch(text):
-            values[index] = float(text)
+        if number := (mark == "." and _NUMBER.fullmatch(cell)) or _NUMBER.fullmatch(_plain(cell, mark)):
+            values[index] = float(number[0])
             if not abs(values[index]) < 1e100:
                 raise BadCell(index, f"{cell!r} is too large")
         elif is_missing(cell):

@@ -88,7 +88,7 @@ def _matlab(content: bytes, name: str | None) -> Matrix:
     listed = {entry[0]: entry for entry in whosmat(io.BytesIO(content))}
     name, shape, kind = listed[_pick(name, listed)]
     _check_size(shape, 0 if kind in ("sparse", "logical") else math.prod(shape))
-    matrix = loadmat(io.BytesIO(content), variable_names=[name])[name]
+    matrix = loadmat(io.BytesIO(content), variable_names=[name], spmatrix=False)[name]
     return _checked(matrix) if sparse.issparse(matrix) else matrix
 
 
@@ -112,7 +112,7 @@ def _matrix_market(content: bytes, name: str | None) -> Matrix:
     content = decode(content).strip().encode() + b"\n"
     rows, columns, entries, *_ = mminfo(io.BytesIO(content))
     _check_size((rows, columns), entries)
-    return mmread(io.BytesIO(content))
+    return mmread(io.BytesIO(content), spmatrix=False)
 
 
 def _checked(matrix: Matrix) -> Matrix:

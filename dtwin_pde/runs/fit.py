@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dtwin_pde import limits
 from dtwin_pde.core.inference.learner import Learner
 from dtwin_pde.core.model import Model
 from dtwin_pde.core.ranks import Ranks
@@ -33,8 +34,16 @@ class Fit:
         if np.isnan(log.z).all():
             raise InputError("the log holds no measurement")
         self.log, self._spikes = self._without_spikes(log)
-        step = case.time.step or (float(np.median(np.diff(log.time))) if len(log) > 1 else 1.0)
-        time = replace(case.time, step=step, end=max(log.time[-1] - log.time[0], step))
+        spacing = float(np.median(np.diff(log.time))) if len(log) > 1 else case.time.step or 1.0
+        step = case.time.step or spacing
+        if not step / 5 < spacing < 5 * step:
+            self.notes.add(
+                "spacing",
+                f"The rows of the log are about {spacing:.3g} apart, but time.step is {step:g}. "
+                "The log's own times are used: check that they are in the model's unit of time.",
+            )
+        duration = float(np.clip(log.time[-1] - log.time[0], step, step * limits.SAMPLES / 2))
+        time = replace(case.time, step=step, end=duration)
         sizes = (*np.abs(log.u).max(axis=0), 1.0, *np.abs(log.d).max(axis=0))
         self.model = Model(
             case.system, time, case.reduction, sizes=tuple(map(float, sizes)), comm=comm

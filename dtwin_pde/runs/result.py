@@ -7,6 +7,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.inference.posterior import Posterior
+from dtwin_pde.runs import wording
 from dtwin_pde.systems.log import Log
 
 LEVELS = np.linspace(0.0, 1.0, 101).clip(0.001, 0.999)
@@ -35,6 +36,10 @@ class Result:
     updates: dict[str, Array]
     series: dict[str, Array]
     fields: dict[str, Any] | None = None
+
+    def __str__(self) -> str:
+        lines = [f"{name} = {mean} ± {std}" for name, mean, std, *_ in wording.estimates(self.summary)[1]]
+        return "\n".join([*lines, *wording.findings(self.summary)])
 
 
 class Rows:

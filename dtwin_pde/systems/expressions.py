@@ -82,7 +82,9 @@ def parse(source: Any, names: Collection[str]) -> Expression:
         return _Parser(names).convert(ast.parse(text, mode="eval").body, {}, depth=0)
     except (InputError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
         shown = source if len(source) < 80 else source[:77] + "..."
-        reason = error.msg if isinstance(error, SyntaxError) else str(error) or "nested too deeply"
+        reason = getattr(error, "msg", error)
+        if isinstance(error, RecursionError | MemoryError):
+            reason = "it is nested too deeply"
         raise InputError(f"in the expression {shown!r}: {reason}") from None
 
 

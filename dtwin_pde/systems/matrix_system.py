@@ -1,9 +1,11 @@
 """A system given by its matrices."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dtwin_pde import limits
 from dtwin_pde.errors import InputError, NumericalError, about
@@ -94,7 +96,7 @@ def matrix_system(
             "initial.correlation_length and initial.velocity are for PDEs; remove them"
         )
 
-    return System(
+    system = System(
         space,
         inputs,
         outputs,
@@ -110,6 +112,27 @@ def matrix_system(
         initial_mean=vector("initial.mean", initial.mean, states),
         initial_covariance=Covariance(spread),
     )
+    return _without_dead_columns(system)
+
+
+def _without_dead_columns(system: System) -> System:
+    """Clear the columns of states that stay zero, which changes no solution.
+
+    Finite element codes export Dirichlet nodes as rows of the identity and leave their columns.
+    Without those columns M and A are symmetric again.
+    """
+    if system.M is None or system.M.symmetric:
+        return system
+    probe, alive = system.parameters.probes()[-1], np.zeros(system.states, dtype=bool)
+    covariances = system.initial_covariance.inner, system.process_covariance.inner
+    for matrix in (system.G, system.initial_mean, *covariances):
+        alive |= abs(matrix.at(probe)).sum(axis=1) > 0
+    for matrix in (system.M, system.A):
+        entries = abs(matrix.at(probe))
+        alive |= (entries - sparse.diags_array(entries.diagonal())).sum(axis=1) > 0
+    live, dead = (sparse.diags_array(1.0 * mask, format="csr") for mask in (alive, ~alive))
+    M, A = (m.transformed(live, live) + m.transformed(dead, dead) for m in (system.M, system.A))
+    return replace(system, M=M, A=A)
 
 
 def _finite_over_prior(matrix: ParametricMatrix, space: Parameters) -> ParametricMatrix:

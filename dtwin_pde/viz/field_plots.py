@@ -126,7 +126,7 @@ def show_window(fields: dict[str, Any]) -> None:
                 points = np.array(list(places.values()))
                 plotter.add_point_labels(
                     points,
-                    list(places),
+                    [name.replace("$", r"\$") for name in places],
                     always_visible=True,
                     render_points_as_spheres=shape == "circle",
                 )

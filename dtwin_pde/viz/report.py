@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dtwin_pde.files import atomic_write
+from dtwin_pde.runs import wording
 from dtwin_pde.runs.result import Result
-from dtwin_pde.viz import wording
 
 _CAPTIONS = {
     "trajectory": "The plant against the twin, and against no control",

@@ -8,7 +8,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
 from dtwin_pde.core.control.objective import Objective
-from dtwin_pde.core.control.riccati import solve_riccati, spectral_radius
+from dtwin_pde.core.control.riccati import solve_riccati
 from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.model import Model
 from dtwin_pde.core.settings import Control
@@ -18,7 +18,6 @@ from dtwin_pde.systems.parametric import dense
 
 _RIVALS = 12
 _WILD = 5.0
-_AUTOMATIC_WAIT = 4
 _DISCOUNT = 1 - 1e-5
 
 
@@ -36,8 +35,9 @@ class Designer:
 
     Near a parameter value at which a slow mode is barely reachable or barely visible, the
     cost-to-go explodes, and the gain spends a great deal on a mode that the plant probably does
-    not have. Such a gain is *wild*: its cost-to-go is over five times that of many posterior
-    draws. The gain of one of those is used for as long as waiting for more data is the smaller risk.
+    not have. Such a gain is *wild*: its cost-to-go is over five times that of most posterior
+    draws. A wild or failed gain is replaced by that of one of the cheaper draws. Holding back more
+    often than that costs more than it saves when the plant really is unstable.
     """
 
     def __init__(self, model: Model, control: Control, notes: Notes) -> None:
@@ -99,7 +99,7 @@ class Designer:
     def _safe_feedback(self, twin: Sampled, posterior: Posterior) -> Array:
         try:
             cost, K = self._feedback(twin)
-            problem = "is wild, with a cost-to-go far above that of many posterior draws"
+            problem = "is wild, with a cost-to-go far above that of most posterior draws"
         except NotStabilizableError as error:
             cost, K, problem = np.inf, None, f"does not exist ({error})"
         if K is not None and cost < 1.5 * self._vetted_cost:
@@ -111,7 +111,7 @@ class Designer:
         ]
         cheap = sorted((rival for rival in rivals if _WILD * rival[0] < cost), key=lambda r: r[0])
         safe = cheap[len(cheap) // 3][1] if cheap else None
-        if K is not None and (safe is None or not self._waiting_pays(twin, safe, len(cheap))):
+        if K is not None and 2 * len(cheap) <= _RIVALS:
             self._vetted_cost = cost
             return K
         remedy = "the gain of a plausible posterior draw"
@@ -126,17 +126,6 @@ class Designer:
         where = self.model.system.parameters.describe(posterior.estimate)
         self.notes.add("gain", f"The Riccati gain at {where} {problem}. The twin used {remedy}.")
         return safe
-
-    def _waiting_pays(self, twin: Sampled, safe: Array, cheap: int) -> bool:
-        """Weigh the two mistakes, each as a share of the expensive cost-to-go.
-
-        Acting wastes all of it if a cheap draw is right. Waiting for the next update lets it grow
-        if the estimate is right.
-        """
-        every = self.model.time.update_every
-        wait = _AUTOMATIC_WAIT if isinstance(every, str) else every
-        growth = 2 * wait * np.log(max(spectral_radius(twin.A + twin.B @ safe), 1.0))
-        return bool(cheap > max((_RIVALS - cheap) * np.expm1(min(growth, 50.0)), 1))
 
     def _attempt(self, twin: Sampled, discount: float = 1.0) -> tuple[float, Array | None]:
         try:

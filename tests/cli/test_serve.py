@@ -1,0 +1,81 @@
+import json
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from support import DTWIN, closed_loop, dtwin, mpirun, summary
+
+import dtwin_pde as dt
+
+CASE = dt.load_case("oscillator-unstable", {"inference.particles": 200})
+SERVE = ["serve", "oscillator-unstable", "--set", "inference.particles=200"]
+MALFORMED = ["nonsense", "[1]", '{"z": [1, 2]}', '{"z": ["1"]}', '{"z": [true]}', '{"z": [1e999]}', '{"z": [1], "tme": 1}', '{"z": [1], "time": 0}', '{"z": [1], "time": [9]}', "[" * 100_000, "x" * 3_000_000]
+
+
+@pytest.fixture(scope="module")
+def conversation():
+    z, u = closed_loop(CASE.twin(), CASE.simulated_plant(), 30)
+    return [json.dumps({"z": row}) for row in z.tolist()], u
+
+
+def start(folder, *flags, ranks=1):
+    command = [*(mpirun(ranks) if ranks > 1 else []), *DTWIN, *SERVE, "--out", folder, *flags]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def ask(process, line):
+    print(line, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def test_answers_match_the_twin_and_malformed_lines_change_nothing(tmp_path, conversation):
+    lines, u = conversation
+    done = dtwin(*SERVE, "--out", tmp_path, input="\n".join([*lines[:7], *MALFORMED, *lines[7:]]))
+    answers = [json.loads(line) for line in done.stdout.splitlines()]
+    assert [list(answer) for answer in answers[7:18]] == [["error"]] * len(MALFORMED)
+    np.testing.assert_array_equal([answer["u"] for answer in answers if "u" in answer], u)
+    np.testing.assert_array_equal(dt.read_log(tmp_path / "trajectory.csv", CASE).u, u)
+
+
+def test_time_missing_values_and_applied_inputs_reach_the_log(tmp_path):
+    lines = ['{"z": [null], "time": 5}', '{"z": [0.3], "time": 5.7, "applied": [2]}']
+    dtwin(*SERVE, "--out", tmp_path, input="\n".join(lines))
+    log = dt.read_log(tmp_path / "trajectory.csv", CASE)
+    np.testing.assert_array_equal([log.time, log.z[:, 0]], [[5, 5.7], [np.nan, 0.3]])
+    assert log.u[0, 0] == 2
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGKILL, 1), (signal.SIGTERM, 1), pytest.param(signal.SIGKILL, 2, marks=pytest.mark.fenicsx)])
+def test_every_answered_sample_survives(tmp_path, conversation, number, ranks):
+    lines, u = conversation
+    with start(tmp_path) as first:
+        answers = [ask(first, line) for line in lines[:14]]
+        first.send_signal(number)
+        first.wait()
+    with (tmp_path / "journal.jsonl").open("a") as journal:
+        journal.write('{"request": {"z": [0.')
+    with start(tmp_path, "--resume", ranks=ranks) as second:
+        answers += [ask(second, line) for line in lines[14:]]
+        second.stdin.close()
+        assert second.wait() == 0
+    assert [answer["sample"] for answer in answers] == list(range(30))
+    np.testing.assert_allclose([answer["u"] for answer in answers], u, atol=1e-9)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.fenicsx)])
+def test_realtime_learns_every_sample_and_resumes(tmp_path, ranks):
+    plant = CASE.simulated_plant()
+    for flags in ([], ["--resume"]):
+        with start(tmp_path, "--realtime", *flags, ranks=ranks) as process:
+            for _ in range(40):
+                answer = ask(process, json.dumps({"z": plant.measure().tolist()}))
+                plant.advance(answer["u"])
+                time.sleep(0.02)
+            process.stdin.close()
+            assert process.wait() == 0
+    exact = dt.fit(CASE, dt.read_log(tmp_path / "trajectory.csv", CASE)).posterior
+    assert summary(tmp_path)["samples"] == 80
+    assert summary(tmp_path)["parameters"]["damping"]["mean"] == pytest.approx(exact.mean[0], abs=0.5 * exact.std[0])
+    assert answer["parameters"]["damping"]["std"] < 0.2

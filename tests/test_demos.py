@@ -1,0 +1,48 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, mpirun
+
+import dtwin_pde as dt
+
+
+def demo(name, folder, *arguments, launcher=()):
+    command = [*launcher, sys.executable, ROOT / "demos" / f"{name}.py", *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.fenicsx
+def test_plate_under_mpi(tmp_path):
+    printed = demo("plate", tmp_path, 64, launcher=mpirun(2))
+    controlled, free = map(float, re.search(r"norm: (\S+) with control, (\S+) without", printed).groups())
+    assert controlled < 0.05 * 1.487 < 1.487 < free
+
+
+@pytest.mark.fenicsx
+@pytest.mark.parametrize(("name", "size"), [("heat_sink", 1), ("pollutant", 10), ("cantilever", 1)])
+def test_control_clearly_beats_none(tmp_path, name, size):
+    demo(name, tmp_path, size)
+    (folder,) = (tmp_path / "results").iterdir()
+    result = dt.load_result(folder)
+    assert result.series["norm"][-15:].max() < 0.4 * result.series["uncontrolled_norm"][-15:].max()
+    assert np.all(np.abs(result.posterior.mean - list(result.summary["truth"].values())) < 4 * result.posterior.std)
+    assert (folder / "fields.png").exists()
+
+
+def test_heater_board_holds_its_set_points(tmp_path):
+    assert float(re.search(r"ten minutes: (\S+) K", demo("heater_board", tmp_path))[1]) <= 0.5
+    case = dt.load_case(ROOT / "demos/heater_board.toml")
+    u = dt.read_log(tmp_path / "results/heater_board-serve/trajectory.csv", case).u
+    assert u.min() >= 0
+    assert u.max() == 100
+
+
+@pytest.mark.fenicsx
+def test_paper_figures(tmp_path):
+    assert demo("paper_figures", tmp_path, 24).count("cost") == 10
+    assert len(list(tmp_path.glob("results/paper/*/*/posterior.png"))) == 10
