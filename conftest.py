@@ -23,7 +23,9 @@ if not HAS_DOLFINX:
 def pytest_configure(config):
     from hypothesis import settings
 
-    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, max_examples=30
+    )
     settings.load_profile("seeded")
     config.addinivalue_line("markers", "fenicsx: needs dolfinx, MPI and PyVista")
 

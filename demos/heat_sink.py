@@ -50,7 +50,9 @@ def heat_sink(resolution):
         dt.Time(step=2, end=160, update_every=5),
         dt.Inference(particles=500),
         dt.Control(setpoint={"base": 5}, limits={"cooler": (0, 15)}),
-        dt.Plant({"convection": 0.005, "capacity": 2.9}, 12, disturbances={"chip": "5 + 2 * (t > 70)"}),
+        dt.Plant(
+            {"convection": 0.005, "capacity": 2.9}, 12, disturbances={"chip": "5 + 2 * (t > 70)"}
+        ),
         name="heat-sink",
     )
 

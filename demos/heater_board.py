@@ -29,6 +29,10 @@ with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, te
         board.Q2(heat[1])
         errors.append(max(abs(measured[0] - 45), abs(measured[1] - 35)))
         if second % 100 == 0:
-            print(f"{second:4} s  T = {measured[0]:.1f}, {measured[1]:.1f} °C  Q = {heat[0]:.0f}, {heat[1]:.0f} %")
+            print(
+                "{:4} s  T = {:.1f}, {:.1f} °C  Q = {:.0f}, {:.0f} %".format(
+                    second, *measured, *heat
+                )
+            )
 
 print(f"largest error in the last ten minutes: {max(errors[-300:]):.2f} K")

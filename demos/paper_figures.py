@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 
 import dtwin_pde as dt
 
-EXPERIMENTS = ["oscillator-stable", "oscillator-unstable", "two-mass-stable", "two-mass-unstable", "heat-1d"]
+EXPERIMENTS = [
+    "oscillator-stable",
+    "oscillator-unstable",
+    "two-mass-stable",
+    "two-mass-unstable",
+    "heat-1d",
+]
 METHODS = {"paper": {"control.observer": "luenberger", "inference.method": "paper"}, "default": {}}
 size = {"inference.particles": int(sys.argv[1])} if len(sys.argv) > 1 else {}
 folder = Path("results/paper")

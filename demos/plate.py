@@ -25,6 +25,8 @@ for _ in range(case.time.samples - 1):
 
 if MPI.COMM_WORLD.rank == 0:
     posterior = twin.posterior
-    for name, mean, std, truth in zip(posterior.names, posterior.mean, posterior.std, plant.truth, strict=True):
+    for name, mean, std, truth in zip(
+        posterior.names, posterior.mean, posterior.std, plant.truth, strict=True
+    ):
         print(f"{name} = {mean:.3f} ± {std:.3f} (truth {truth})")
     print(f"final norm: {plant.norm:.3g} with control, {uncontrolled.norm:.3g} without")

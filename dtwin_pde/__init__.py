@@ -122,10 +122,14 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = next((module for module, names in _HOMES.items() if name in names.split()), None)
+    if module is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        return getattr(import_module(f"{__name__}.{module}"), name)
+    except import_module(f"{__name__}.errors").InputError:
+        # Without dolfinx, the call fails and says why; `from dtwin_pde import *` still works.
+        return lambda *_, **__: import_module(f"{__name__}.{module}")
 
 
 def __dir__() -> list[str]:

@@ -1,12 +1,11 @@
 """The errors and warnings that users see, and the checks that raise them."""
 
 import difflib
-import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 
 class InputError(ValueError):
@@ -61,14 +60,18 @@ def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_number(key: str, value: Any, *, positive: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not -1e300 < cast(float, value) < 1e300
+    ):
         raise InputError(f"{key} must be a finite number, not {value!r}")
     if positive and value <= 0:
         raise InputError(f"{key} must be above 0, not {value!r}")
 
 
-def check_count(key: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
+def check_count(key: str, value: Any, *, least: int = 1, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
-    if int(value) > most:
+    if most is not None and int(value) > most:
         raise InputError(f"{key} is {value:,}, above the limit of {most:,}")

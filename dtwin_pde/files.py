@@ -8,19 +8,22 @@ from typing import BinaryIO
 
 from dtwin_pde.errors import InputError
 
+_CHUNK = 2**16
+
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    chunks: list[bytes] = []
     try:
-        too_large = path.stat().st_size > limit
-        if not too_large:
-            with path.open("rb") as file:
-                content = file.read(limit + 1)
-            too_large = len(content) > limit  # a pipe or a device has no size beforehand
+        size = path.stat().st_size  # 0 for a pipe or a device, which shows its size as it is read
+        with path.open("rb") as file:
+            while size <= limit and (chunk := file.read(_CHUNK)):
+                chunks.append(chunk)
+                size = max(size, _CHUNK * (len(chunks) - 1) + len(chunk))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
-    if too_large:
+    if size > limit:
         raise InputError(f"the file is larger than the limit of {limit // 2**20:,} MiB")
-    return content
+    return b"".join(chunks)
 
 
 @contextmanager

@@ -45,4 +45,8 @@ def grid_posterior(points, log_likelihoods):
     """Return the mean, standard deviation and log-evidence, for equally likely points."""
     weights = np.exp(log_likelihoods - logsumexp(log_likelihoods))
     mean = weights @ points
-    return mean, np.sqrt(weights @ (points - mean) ** 2), logsumexp(log_likelihoods) - np.log(len(points))
+    return (
+        mean,
+        np.sqrt(weights @ (points - mean) ** 2),
+        logsumexp(log_likelihoods) - np.log(len(points)),
+    )

@@ -23,7 +23,9 @@ def shared(path):
 
 
 def mpirun(ranks):
-    path = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    path = shutil.which(
+        "mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
     assert path, "mpirun is missing"
     return [path, "-n", str(ranks)]
 
@@ -58,7 +60,9 @@ def scalar_case(rate, truth=None, *, variance=0.01, end=20, **settings):
         initial=dt.Initial(1, 1),
     )
     settings = {"time": dt.Time(0.1, end, 5), "inference": dt.Inference(200)} | settings
-    return dt.Case(system, plant=dt.Plant({} if truth is None else {"rate": truth}, [1]), **settings)
+    return dt.Case(
+        system, plant=dt.Plant({} if truth is None else {"rate": truth}, [1]), **settings
+    )
 
 
 def closed_loop(twin, plant, samples):

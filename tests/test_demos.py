@@ -19,7 +19,9 @@ def demo(name, folder, *arguments, launcher=()):
 @pytest.mark.fenicsx
 def test_plate_under_mpi(tmp_path):
     printed = demo("plate", tmp_path, 64, launcher=mpirun(2))
-    controlled, free = map(float, re.search(r"norm: (\S+) with control, (\S+) without", printed).groups())
+    controlled, free = map(
+        float, re.search(r"norm: (\S+) with control, (\S+) without", printed).groups()
+    )
     assert controlled < 0.05 * 1.487 < 1.487 < free
 
 
@@ -30,7 +32,10 @@ def test_control_clearly_beats_none(tmp_path, name, size):
     (folder,) = (tmp_path / "results").iterdir()
     result = dt.load_result(folder)
     assert result.series["norm"][-15:].max() < 0.4 * result.series["uncontrolled_norm"][-15:].max()
-    assert np.all(np.abs(result.posterior.mean - list(result.summary["truth"].values())) < 4 * result.posterior.std)
+    assert np.all(
+        np.abs(result.posterior.mean - list(result.summary["truth"].values()))
+        < 4 * result.posterior.std
+    )
     assert (folder / "fields.png").exists()
 
 

@@ -5,7 +5,18 @@ from support import ROOT
 
 import dtwin_pde
 
-LAYERS = ["systems", "fem", "discretization", "core", "plants", "runs", "studies", "io", "viz", "cli"]
+LAYERS = [
+    "systems",
+    "fem",
+    "discretization",
+    "core",
+    "plants",
+    "runs",
+    "studies",
+    "io",
+    "viz",
+    "cli",
+]
 HOMES = {
     **dict.fromkeys(["dolfinx", "ufl", "basix", "petsc4py", "slepc4py"], ("fem/",)),
     **dict.fromkeys(["numba", "llvmlite"], ("discretization/",)),
@@ -41,5 +52,3 @@ def test_every_public_name_exists_and_is_documented():
     for name in dtwin_pde.__all__:
         assert getattr(dtwin_pde, name).__doc__
         assert f"`{name}" in manual
-
-

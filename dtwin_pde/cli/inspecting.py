@@ -34,7 +34,8 @@ def init(arguments: Namespace, ranks: Ranks) -> None:
 def check(arguments: Namespace, ranks: Ranks) -> None:
     with waiting("Checking"):
         case = read_case(arguments)
-        report = checking.check(case, ranks.comm)
+        with about(arguments.case):
+            report = checking.check(case, ranks.comm)
     if arguments.json:
         notes = case.model.notes.values() if case.time.step else ()
         print(to_json(report | {"warnings": [*case.system.notes, *notes]}, indent=2))

@@ -1,5 +1,6 @@
 """The `dtwin` command. Heavy imports wait until the arguments have been read."""
 
+import gc
 import importlib
 import io
 import os
@@ -25,10 +26,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     use_one_thread()
 
     try:
+        gc.disable()  # imports make many objects and no garbage
         from dtwin_pde.core.ranks import Ranks, world
 
         module, _, name = arguments.handler.rpartition(".")
         command = getattr(importlib.import_module(f"dtwin_pde.cli.{module}"), name)
+        gc.freeze()
+        gc.enable()
         ranks = Ranks(world())
         with _silenced(not speaking), warnings.catch_warnings(), ranks.together():
             _show_warnings_plainly()

@@ -3,11 +3,13 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from dtwin_pde.cli.display import print_table, progress, waiting
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, stop_requests
 from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.discretization.reduction import ReducedBasis
 from dtwin_pde.errors import about
 from dtwin_pde.io.checkpoints import Checkpoints
 from dtwin_pde.io.logs import read_log
@@ -25,7 +27,7 @@ from dtwin_pde.viz.report import write_report
 def run(arguments: Namespace, ranks: Ranks) -> int:
     with waiting("Reading the case"):
         case = read_case(arguments)
-    return _complete(arguments, ranks, case, None, lambda: Run(case, arguments.seed, ranks.comm))
+    return _complete(arguments, ranks, case, None, partial(Run, case, arguments.seed, ranks.comm))
 
 
 def fit(arguments: Namespace, ranks: Ranks) -> int:
@@ -33,7 +35,7 @@ def fit(arguments: Namespace, ranks: Ranks) -> int:
         case = read_case(arguments)
         log = ranks.from_root(lambda: read_log(arguments.log, case))
     return _complete(
-        arguments, ranks, case, log, lambda: Fit(case, log, arguments.seed, ranks.comm)
+        arguments, ranks, case, log, partial(Fit, case, log, arguments.seed, ranks.comm)
     )
 
 
@@ -42,7 +44,7 @@ def _complete(
     ranks: Ranks,
     case: Case,
     log: Log | None,
-    prepare: Callable[[], Run | Fit],
+    prepare: Callable[[ReducedBasis | None], Run | Fit],
 ) -> int:
     folder = output_folder(arguments, case, ranks)
     checkpoints = Checkpoints(
@@ -53,10 +55,11 @@ def _complete(
         waiting("Preparing the model (the first time, this compiles and reduces it)"),
         about(arguments.case),
     ):
-        job = prepare()
+        job = prepare(ranks.from_root(checkpoints.stored_basis) if state else None)
     if state:
         job.restore(state)
     ranks.from_root(lambda: open_folder(arguments, folder))
+    ranks.from_root(lambda: checkpoints.start(job.snapshot(), job.model.basis))
 
     with stop_requests() as requests, progress("Samples", job.total) as report:
         while job.done < job.total:
@@ -80,9 +83,7 @@ def _complete(
     print("\n".join(wording.findings(result.summary)))
     print(f"Results: {folder}/  Report: {folder / 'report.html'}")
     if drawn:
-        print(
-            f"Pictures: {folder}/ ({', '.join(path.name for path in drawn if path.suffix != '.html')})"
-        )
+        print(f"Pictures: {folder}/ ({', '.join(path.name for path in drawn[:-1])})")
     return int(result.summary.get("verdict") == "diverged")
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from dtwin_pde import limits
+from dtwin_pde.arrays import Array
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, stop_requests
 from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.core.realtime import RealtimeTwin
@@ -32,6 +33,8 @@ def serve(arguments: Namespace, ranks: Ranks) -> int:
         checkpoints = Checkpoints(folder, "serve", case, arguments.seed, arguments.checkpoint_every)
         state = ranks.from_root(checkpoints.load) if arguments.resume else None
         with about(arguments.case):
+            basis = ranks.from_root(checkpoints.stored_basis) if state else None
+            case.build_model(ranks.comm, basis).warm_up()
             twin = _twin(case, arguments, ranks)
         if state:
             twin.restore(state["twin"])
@@ -42,9 +45,7 @@ def serve(arguments: Namespace, ranks: Ranks) -> int:
                 return 0
             loop_ranks = Ranks() if isinstance(twin, RealtimeTwin) else ranks
             try:
-                session = _Session(
-                    twin, loop_ranks, folder, checkpoints, state["journal"] if state else None
-                )
+                session = _Session(twin, loop_ranks, folder, checkpoints, state)
                 print(f"Ready after {twin.samples} samples. Results: {folder}/", file=sys.stderr)
                 return session.run(_lines(requests), answers, requests)
             finally:
@@ -53,13 +54,11 @@ def serve(arguments: Namespace, ranks: Ranks) -> int:
 
 
 def _twin(case: Case, arguments: Namespace, ranks: Ranks) -> Twin:
-    model = case.build_model(ranks.comm)
-    model.warm_up()
     if not arguments.realtime:
         return case.twin(arguments.seed, comm=ranks.comm)
     sys.setswitchinterval(_SWITCH_SECONDS)  # how long the updating thread can hold up an answer
     return RealtimeTwin(
-        model, case.inference, case.control, case.probing, seed=arguments.seed, comm=ranks.comm
+        case.model, case.inference, case.control, case.probing, seed=arguments.seed, comm=ranks.comm
     )
 
 
@@ -67,17 +66,35 @@ class _Session:
     """Every rank of `ranks` steps the twin. Only the first reads, answers and writes."""
 
     def __init__(
-        self, twin: Twin, ranks: Ranks, folder: Path, checkpoints: Checkpoints, offset: int | None
+        self,
+        twin: Twin,
+        ranks: Ranks,
+        folder: Path,
+        checkpoints: Checkpoints,
+        state: dict[str, Any] | None,
     ) -> None:
         self._twin, self._ranks, self._folder, self._checkpoints = twin, ranks, folder, checkpoints
-        if offset is None and ranks.rank == 0:
-            checkpoints.save({"twin": twin.snapshot(), "journal": 0})
+        if state is None and ranks.rank == 0:
+            checkpoints.start({"twin": twin.snapshot(), "journal": 0, "u": None}, twin.model.basis)
+        self._answered: Any = state["u"] if state else None
         self._journal = Journal(folder) if ranks.rank == 0 else None
         for entry in ranks.from_root(
-            lambda: list(self._journal.entries(offset or 0)) if self._journal else []
+            lambda: (
+                list(self._journal.entries(state["journal"] if state else 0))
+                if self._journal
+                else []
+            )
         ):
-            twin.step(**entry["request"])
-            twin.hold(entry["u"])
+            self._step(entry["request"])
+            self._answered = entry["u"]
+
+    def _step(self, request: dict[str, Any]) -> Array:
+        """A replay in real time may command other inputs than the plant was sent, so pass those."""
+        applied = request.get("applied")
+        self._answered = self._twin.step(
+            **request | {"applied": self._answered if applied is None else applied}
+        )
+        return self._answered
 
     def run(self, lines: Iterator[bytes], answers: TextIO, requests: list[int]) -> int:
         try:
@@ -112,13 +129,13 @@ class _Session:
 
     def _snapshot(self) -> dict[str, Any]:
         assert self._journal is not None
-        return {"twin": self._twin.snapshot(), "journal": self._journal.size}
+        return {"twin": self._twin.snapshot(), "journal": self._journal.size, "u": self._answered}
 
     def _answer(self, line: bytes) -> dict[str, Any]:
         twin = self._twin
         try:
             request = _request(line)
-            u = twin.step(**request)
+            u = self._step(request)
         except InputError as error:
             return {"error": str(error)}
         except NumericalError as error:

@@ -11,12 +11,20 @@ from typing import Any
 from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import InputError, check_count
 from dtwin_pde.io.case_file import load_case
-from dtwin_pde.io.checkpoints import FILE_NAME
+from dtwin_pde.io.checkpoints import BASIS_NAME, FILE_NAME
 from dtwin_pde.io.overrides import parse_setting
 from dtwin_pde.runs.case import Case
 
 _OURS = (
-    *("summary.json", "result.npz", FILE_NAME, "journal.jsonl", "report.html", "sensors.toml"),
+    *(
+        "summary.json",
+        "result.npz",
+        FILE_NAME,
+        BASIS_NAME,
+        "journal.jsonl",
+        "report.html",
+        "sensors.toml",
+    ),
     *("trajectory.csv", "posterior.csv", "runs.csv", "fields.gif", "paraview/fields*"),
     *(f"{name}.png" for name in ("trajectory", "inputs", "outputs", "posterior", "fields")),
     *("coefficient_*.png", "study.png", "information.png"),
@@ -59,7 +67,7 @@ def output_folder(arguments: Namespace, case: Case, ranks: Ranks) -> Path:
         ):
             hint = "--resume to continue, " if (folder / FILE_NAME).exists() else ""
             raise InputError(
-                f"{folder} is not empty; give {hint}--overwrite to replace its results, or another --out"
+                f"{folder} is not empty; give {hint}--overwrite to replace results, or another --out"
             )
         return folder
 
@@ -67,7 +75,7 @@ def output_folder(arguments: Namespace, case: Case, ranks: Ranks) -> Path:
 
 
 def open_folder(arguments: Namespace, folder: Path) -> None:
-    """Create the folder. Call it once the input is known to be good, since it may delete results."""
+    """Create the folder. This may delete results, so the input must be known to be good."""
     folder.mkdir(parents=True, exist_ok=True)
     for pattern in (".*.partial", *(_OURS if arguments.overwrite else ())):
         for path in folder.glob(pattern):

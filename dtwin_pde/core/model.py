@@ -24,7 +24,7 @@ from dtwin_pde.discretization.projection import inner_product
 from dtwin_pde.discretization.reduction import ReducedBasis, Reduction, reduce_system
 from dtwin_pde.discretization.reference import reference
 from dtwin_pde.discretization.responses import Workload
-from dtwin_pde.errors import InputError, Notes
+from dtwin_pde.errors import Notes
 from dtwin_pde.systems.log import Log, checked_log, table
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.system import System
@@ -35,14 +35,12 @@ Belief = tuple[Array, Array]
 
 _MODAL_FROM, _SMALL_UP_TO, _MODAL_UP_TO = 7, 96, 600
 _CHUNK_ENTRIES = 2**16
-_OPEN_ENDED_SAMPLES = 1000
 
 
 class Model:
     """The likelihood of a system's parameters, by the cheapest route that its structure allows.
 
-    A large system is reduced here, once, over the ranks of `comm`. `sizes` are the largest
-    values expected of (u, 1, d), with 0 for unknown.
+    Get one from `Case.model`. A large system is reduced here, once, over the ranks of `comm`.
 
     Attributes:
         system: the system at full order.
@@ -54,20 +52,23 @@ class Model:
         self,
         system: System,
         time: Time,
-        reduction: Reduction | None = None,
-        *,
-        sizes: tuple[float, ...] | None = None,
-        comm: Any = None,
+        reduction: Reduction,
+        workload: Workload,
+        basis: ReducedBasis | None,
+        comm: Any,
     ) -> None:
-        if time.step is None:
-            raise InputError("time.step is missing: give the time between samples")
-        self.system, self.time, self.step = system, time, float(time.step)
-        self.notes = Notes()
-        self.reduction = reduction or Reduction()
-        sizes = sizes or (*[0.0] * len(system.inputs), 1.0, *[0.0] * len(system.disturbances))
-        self.workload = Workload(self.step, time.samples or _OPEN_ENDED_SAMPLES, sizes)
-        self.basis = self._reduce(Ranks(comm)) if self.reduction.applies_to(system) else None
-        self.small = self.basis.apply(system) if self.basis else system
+        self.system, self.time, self.step = system, time, workload.step
+        self.reduction, self.workload, self.notes = reduction, workload, Notes()
+        if basis is None and reduction.applies_to(system):
+            basis = self._reduced(Ranks(comm))
+        self.basis, self.small = basis, basis.apply(system) if basis else system
+        if basis and basis.error > reduction.tolerance:
+            self.notes.add(
+                "reduction",
+                f"The reduced model of {self.small.states} states is off by up to "
+                f"{basis.error:.2g} noise standard deviations, above reduction.tolerance = "
+                f"{reduction.tolerance:g}. Raise reduction.max_states or narrow the prior.",
+            )
 
     @property
     def route(self) -> type[Filters]:
@@ -124,7 +125,9 @@ class Model:
         self, parameters: Array, record: Record, initial: Belief | None, scheme: str | None = None
     ) -> Belief:
         """Return the filtered state of `small` after the last row, for each parameter vector."""
-        route = SmallFilters if self.small.states <= _SMALL_UP_TO else GeneralFilters
+        # A lone filter leaves seven lanes of eight idle.
+        limit = _SMALL_UP_TO if len(parameters) > 1 else _SMALL_UP_TO // 3
+        route = SmallFilters if self.small.states <= limit else GeneralFilters
         matrices = self.small.evaluate(parameters, initial=initial)
         filters = route(matrices, len(parameters), scheme or self.time.scheme)
         filters.absorb(record)
@@ -144,25 +147,16 @@ class Model:
         exact = reference(self.system, parameters, self.workload, tolerance).small
         return float(absorb(_filters(exact, parameters[None], self.time.scheme, None), record)[0])
 
-    def _reduce(self, ranks: Ranks) -> ReducedBasis | None:
+    def _reduced(self, ranks: Ranks) -> ReducedBasis | None:
         problem = (self.system, self.workload, self.reduction)
         basis = ranks.from_root(lambda: load_basis(basis_path(*problem)))
         if basis is None:
             built = basis = reduce_system(*problem, ranks.map)
             ranks.from_root(lambda: save_basis(basis_path(*problem), built))
-        states, missed = basis.vectors.shape[1], basis.error > self.reduction.tolerance
-        if (missed or states > 0.9 * self.system.states) and (
-            self.system.states <= self.reduction.max_states
-        ):
-            return None
-        if missed:
-            self.notes.add(
-                "reduction",
-                f"The reduced model of {states} states is off by up to {basis.error:.2g} noise "
-                f"standard deviations, above reduction.tolerance = {self.reduction.tolerance:g}. "
-                "Raise reduction.max_states or narrow the prior.",
-            )
-        return basis
+        useless = basis.error > self.reduction.tolerance or (
+            basis.vectors.shape[1] > 0.8 * self.system.states
+        )
+        return None if useless and self.system.states <= 3 * self.reduction.max_states else basis
 
 
 def absorb(filters: Filters, record: Record) -> Array:

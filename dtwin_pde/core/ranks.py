@@ -14,7 +14,7 @@ from dtwin_pde.threads import use_one_thread
 
 T = TypeVar("T")
 
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
+_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _LAUNCHER_MARKS = (*_LAUNCHER_SIZES, "PMIX_RANK", "PMI_RANK")
 
 
@@ -34,7 +34,7 @@ def world() -> Any:
         raise InputError(
             f"mpirun started {launched} processes, but each believes it is rank 0 of 1: this "
             f"mpirun does not belong to the MPI that mpi4py uses ({' '.join(library.split())}). "
-            "Use the mpirun of that MPI, such as the one beside dtwin in the environment's bin/."
+            "Use the launcher of that MPI, such as the mpirun in the environment's bin/."
         )
     return MPI.COMM_WORLD
 
@@ -44,7 +44,8 @@ class Ranks:
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
-        self.rank, self.size = (comm.rank, comm.size) if comm is not None else (0, 1)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
         if self.size > 1:
             use_one_thread()
 

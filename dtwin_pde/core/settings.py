@@ -52,7 +52,7 @@ class Inference:
     Attributes:
         method: "smc" is exact. "paper" is Algorithm 2 of Guth et al. as printed.
         max_moves: the most Metropolis sweeps after a resampling; they stop once particles mix.
-        memory: samples kept for the moves. Past it, a Gaussian summary replaces them.
+        memory: samples that a twin keeps. Past it, a Gaussian summary replaces them.
         paper_moves, paper_scale: the sweeps and the proposal scale of the paper's method.
     """
 

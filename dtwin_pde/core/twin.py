@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.control.closed_loop import ClosedLoop
+from dtwin_pde.core.control.closed_loop import ClosedLoop, count_stable
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator
@@ -25,6 +25,7 @@ from dtwin_pde.errors import InputError, Notes, NumericalError, check_number, un
 from dtwin_pde.systems.log import sample, table
 
 _FORECAST_DRAWS = 256
+_STABILITY_DRAWS = 48
 
 
 class Twin:
@@ -101,10 +102,6 @@ class Twin:
         self._u = np.minimum(np.maximum(u, self._objective.low), self._objective.high)
         return self._u.copy()
 
-    def hold(self, u: Any) -> None:
-        """Tell the twin that `u` acts from the last sample on, in place of what `step` returned."""
-        self._u = sample("u", u, self.model.system.inputs)
-
     def update(self) -> Posterior:
         """Learn from all samples so far, now. `step` does this by itself on its schedule."""
         if self._pending:
@@ -138,17 +135,22 @@ class Twin:
     def closed_loop(self, parameters: Any) -> ClosedLoop:
         """Return the loop that the present gains close around a plant with these parameters."""
         values = sample("parameters", parameters, self.posterior.names)
-        return self._closed_loops(values[None])[0]
+        self._need_a_sample()
+        return self._regulator.closed_loop(values)
 
-    def stabilizing_probability(self, draws: int = 48) -> float:
-        """Return the posterior probability that the present gains, held fixed, stabilise the plant."""
-        plants = self.posterior.draws(draws)
+    def stabilizing_probability(self) -> float:
+        """Return the posterior probability that the present gains, held fixed, stabilise."""
+        self._need_a_sample()
+        plants = self.posterior.draws(_STABILITY_DRAWS)
 
-        def mine() -> int:
-            loops = self._closed_loops(plants[self._ranks.rank :: self._ranks.size])
-            return sum(loop.spectral_radius < 1 for loop in loops)
+        def mine() -> float:
+            own = plants[self._ranks.share(len(plants))]
+            if not len(own):
+                return 0.0
+            stack = self._regulator.closed_loop(own).F  # of one, if A and B are known
+            return count_stable(stack) * len(own) / len(stack)
 
-        return sum(self._ranks.gather(mine)) / draws
+        return sum(self._ranks.gather(mine)) / len(plants)
 
     def forecast(self, u: Any, *, d: Any = None, level: float = 0.9) -> Forecast:
         """Predict the outputs under planned inputs, shape (steps, inputs), from the last sample on.
@@ -157,8 +159,9 @@ class Twin:
         """
         system = self.model.system
         planned = table("u", u, system.inputs, None)
-        if not self.samples or not len(planned) or not 0 < level < 1:
-            raise InputError("a forecast needs one sample, one planned step, and 0 < level < 1")
+        self._need_a_sample()
+        if not len(planned) or not 0 < level < 1:
+            raise InputError("a forecast needs at least one planned step, and 0 < level < 1")
         known = np.tile(self._known, (len(planned), 1))
         if d is not None:
             known[:, 1:] = table("d", d, system.disturbances, len(planned))
@@ -195,10 +198,9 @@ class Twin:
         if self._prober:
             self._prober.spent = spent
 
-    def _closed_loops(self, plants: Array) -> list[ClosedLoop]:
+    def _need_a_sample(self) -> None:
         if not self.samples:
-            raise InputError("the observer has no gain before the first sample: call step first")
-        return self._regulator.closed_loops(plants)
+            raise InputError("the twin has seen no sample yet: call step first")
 
     def _slow_snapshot(self) -> dict[str, Any]:
         return {"learner": self._learner.snapshot(), "designer": self._designer.snapshot()}
@@ -253,9 +255,19 @@ class Twin:
         narrowing = self._learner.narrowing() if self._prober else 1.0
         if np.array_equal(posterior.estimate, earlier):
             return posterior, narrowing, None
-        gains = self._designer.design(posterior)
-        belief = self._learner.belief(self._designer.scheme) if gains.L is None else None
-        return posterior, narrowing, (gains, belief)
+
+        def gains() -> tuple[dict[str, Any], dict[str, str]]:
+            self._designer.design(posterior)
+            return self._designer.snapshot(), dict(self.notes)
+
+        def belief() -> Belief | None:
+            kalman = self._designer.control.observer == "kalman"
+            return self._learner.belief(self._designer.scheme) if kalman else None
+
+        # Neither needs the other, so two ranks do them side by side.
+        (design, notes), state = self._ranks.map(lambda task: task(), [gains, belief])
+        self.notes.update(notes)
+        return posterior, narrowing, (self._designer.restore(design), state)
 
     def _adopt(self, regulator: Regulator) -> None:
         regulator.take_over(self._regulator)

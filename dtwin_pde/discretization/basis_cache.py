@@ -37,7 +37,11 @@ def load_basis(path: Path) -> ReducedBasis | None:
 
 
 def save_basis(path: Path, basis: ReducedBasis) -> None:
-    arrays = {"vectors": basis.vectors, "report": [basis.error, basis.trained, basis.validated]}
+    arrays = {
+        "version": 1,
+        "vectors": basis.vectors,
+        "report": [basis.error, basis.trained, basis.validated],
+    }
     for key, (points, scales) in basis.rules.items():
         arrays |= {f"points {key}": points, f"scales {key}": scales}
     with contextlib.suppress(OSError), atomic_write(path) as file:  # a full disk costs only time

@@ -109,7 +109,9 @@ class _Reducer:
         vectors = self.start
         while len(passed) < needed:
             batch = self.map(self._solve, list(self.system.parameters.sample(_BATCH, self.random)))
-            out_of_reach = len(training) >= budget or vectors.shape[1] >= self.settings.max_states
+            out_of_reach = len(training) >= budget or vectors.shape[1] >= min(
+                self.settings.max_states, 0.8 * states
+            )
             if training and (
                 out_of_reach or self._worst(self._projector(vectors), batch) <= tolerance
             ):
@@ -228,7 +230,7 @@ def _compress(snapshots: Array, product: Matrix | None, threshold: float) -> Arr
 
 def _field_terms(system: System) -> dict[str, FieldTerm]:
     """Key each term by its matrix and its place among that matrix's field terms."""
-    found = {}
+    found: dict[str, FieldTerm] = {}
     for name in _MATRICES:
         terms = getattr(getattr(system, name), "terms", ())
         fields = [term for term in terms if isinstance(term, FieldTerm)]

@@ -59,7 +59,8 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
     spaces = [basis for _ in chains]
     basis = new_directions(start, basis, product)
 
-    latest, depth, next_check = None, 0, 6
+    latest: Reference | None = None
+    depth, next_check = 0, 6
     while basis.shape[1] < _MOST_VECTORS:
         for k, (side, loads) in enumerate(chains):
             if loads.shape[1]:

@@ -22,11 +22,13 @@ class Workload:
     """What a reduced model must follow: `samples` samples, `step` apart.
 
     `sizes` has the largest expected value of each of (u, 1, d), or 0 where that is not known.
+    `signal` is how far the outputs are known to be driven, in standard deviations of their noise.
     """
 
     step: float
     samples: int
     sizes: tuple[float, ...]
+    signal: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,11 @@ def respond(
         groups = [forward * scales, summed, adjoint]
         growing = modes[:, rates.real > 0]
         snapshots = np.hstack(
-            [*(_unit(np.hstack(group)) for group in groups), growing.real, growing.imag]
+            [
+                *(_unit(np.concatenate(group, axis=1)) for group in groups),
+                growing.real,
+                growing.imag,
+            ]
         )
     return Responses(
         discount, np.sort(rates.real)[::-1], outputs, tuple(covariances), scales
@@ -116,7 +122,7 @@ def _march(
 def _scales(outputs: Array, times: list[int], spread: float, workload: Workload) -> Array:
     """Give an input of unknown size one that moves the outputs as far as the initial state does."""
     peaks = np.maximum.accumulate(np.abs(outputs).max(axis=1), axis=0)
-    signal = max(_LEAST_SIGNAL, peaks[0, -1], spread)
+    signal = max(_LEAST_SIGNAL, workload.signal, peaks[0, -1], spread)
     reached = np.maximum(peaks, peaks[np.searchsorted(times, workload.samples / 3)])
     reached = np.maximum(reached, 0.01 * peaks[-1])  # an input may arrive late at the sensors
     sizes = np.array([*workload.sizes, 1.0])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,18 +46,21 @@ def discretize(
         return _theta_method(A, G, Q, step, ramps, implicit=scheme == "crank-nicolson")
 
 
-def discretize_modes(rates: Array, step: Array, scheme: str) -> tuple[Array, Array, Array]:
+def discretize_modes(
+    rates: Array, step: Array, scheme: str, *, ramps: bool
+) -> tuple[Array, Array, Array]:
     """Return the transition and the responses to a unit hold and a unit ramp, for y' = rates y."""
-    x = rates * step
     with np.errstate(all="ignore"):
+        x = rates * step
         if scheme == "euler":
             return 1 + x, step + 0 * x, 0 * x
         if scheme == "crank-nicolson":
             hold = step / (1 - x / 2)
             return (1 + x / 2) / (1 - x / 2), hold, hold * step / 2
-        phi1 = np.where(x == 0, 1.0, np.expm1(x) / x)
-        series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))
-        phi2 = np.where(np.abs(x) < 0.01, series, (phi1 - 1) / x)
+        phi1, phi2 = np.where(x == 0, 1.0, np.expm1(x) / x), np.zeros_like(x)
+        if ramps:
+            series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))
+            phi2 = np.where(np.abs(x) < 0.01, series, (phi1 - 1) / x)
         return np.exp(x), step * phi1, step**2 * phi2
 
 
@@ -90,7 +94,7 @@ def _exact_by_blas(A: Array, G: Array, Q: Array | None, step: float, ramps: bool
         phi2 = scaled @ phi2 + identity / math.factorial(order)
     phi1 = identity + scaled @ phi2
     change, hold, ramp = scaled @ phi1, short * phi1 @ G, short**2 * phi2 @ G
-    noise = Q
+    noise: Any = Q
     if Q is not None:
         for order in range(12, 1, -1):
             product = scaled @ noise

@@ -133,8 +133,8 @@ def _section(content: bytes, name: str) -> bytes | None:
 def _node_count(code: int) -> int:
     if code not in ELEMENTS:
         raise InputError(
-            f"Gmsh element type {code} is not supported; mesh with lines, triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, with Mesh.SecondOrderIncomplete = 0"
+            f"Gmsh element type {code} is not supported; mesh with lines, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra, with Mesh.SecondOrderIncomplete = 0"
         )
     return ELEMENTS[code][3]
 

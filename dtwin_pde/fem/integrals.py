@@ -82,7 +82,7 @@ class Integral:
         parameters: Parameters,
         fields: Mapping[str, Array] | None = None,
     ) -> ParametricMatrix:
-        """Return the integral for an expression in the parameters and `fields`: by default x, y, z."""
+        """Integrate an expression in the parameters and `fields`, by default x, y and z."""
         if fields is None:
             fields = {} if coefficient.names.isdisjoint(AXES) else self.coordinates()
         fields = {name: values for name, values in fields.items() if name in coefficient.names}
@@ -107,7 +107,7 @@ class Integral:
         return assemble(self._form)
 
     def _field_term(self, coefficient: FieldCoefficient) -> FieldTerm:
-        """Assemble on a space whose cells share no unknowns, which leaves each cell's own matrix."""
+        """Assemble on a space whose cells share no unknowns, to get each cell's own matrix."""
         own, block = self._space.ufl_element(), self._space.dofmap.bs
         element = basix.ufl.element(
             "DG", own.cell_type, own.degree, shape=self._space.value_shape or None

@@ -47,7 +47,9 @@ def pde_system(
     disturbances: Sequence[str] = (),
     degree: int = 1,
 ) -> System:
-    """Return  capacity y' = div(diffusion grad y) - advection · grad y - reaction y + source + inputs.
+    """Return the system
+
+    capacity y' = div(diffusion grad y) - advection · grad y - reaction y + source + inputs.
 
     A coefficient is a number, an expression in x, y, z and the parameters, or a mapping from
     regions to those; `advection` has one for each axis. A boundary group is insulated, or has
@@ -154,7 +156,7 @@ class _Builder:
         if worst > 1:
             notes.add(
                 "advection",
-                f"Advection is under-resolved: the cell Péclet number reaches {worst:.2g} within the "
+                f"Advection is under-resolved: the cell Péclet number reaches {worst:.2g} in the "
                 "prior, so the field may oscillate. Refine the mesh until it is below 1.",
             )
         return total
@@ -237,8 +239,8 @@ class _Builder:
             )
             if not expression.names.isdisjoint(self.parameters.names):
                 where += (
-                    f" for {self.parameters.describe(probes[probe])}, which the prior allows; narrow "
-                    "the prior, or use a lognormal or loguniform one"
+                    f" for {self.parameters.describe(probes[probe])}, which the prior allows; "
+                    "narrow the prior, or use a lognormal or loguniform one"
                 )
             raise InputError(f"must be {needed}, but is {values[probe, point]:.3g}{where}")
 

@@ -46,7 +46,7 @@ def point_rows(
                 f"the mesh lies within {span.tolist()}"
             )
         if outside[best] > _ON_THE_BOUNDARY and notes is not None:
-            text = f"The point {point.tolist()} is just outside the mesh; the boundary beside it is read."
+            text = f"The point {point.tolist()} is just outside the mesh; its boundary is read."
             notes.add(text, text)
         cells.append(near[best])
         references.append(reference[best])
@@ -54,7 +54,7 @@ def point_rows(
 
 
 def _pull_back(space: Space, nodes: Array, point: Array) -> tuple[Array, Array]:
-    """Return the point's place in each cell, moved into it, and how far off that is in cell sizes."""
+    """Return the point's place in each cell, moved into it, and the miss in cell sizes."""
     dimension, element = space.domain.dimension, geometry_element(space)
     reference = np.full((len(nodes), dimension), 0.3)
     if not len(nodes):

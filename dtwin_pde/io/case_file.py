@@ -208,6 +208,6 @@ def _with_files(key: str, given: Any, folder: Path) -> dict[str, Any]:
             return {factor: loaded(f"{label}.{factor}", term) for factor, term in value.items()}
         arguments = _arguments(label, read_matrix_file, value, ())
         with about(label):
-            return read_matrix_file(**arguments | {"file": folder / str(value["file"])})
+            return read_matrix_file(folder / str(arguments.pop("file")), **arguments)
 
     return {name: loaded(f"{key}.{name}", value) for name, value in _table(key, given).items()}

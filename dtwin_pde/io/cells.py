@@ -60,7 +60,9 @@ def numbers(cells: Sequence[str], mark: str) -> Array:
     """Return floats, with NaN for missing cells."""
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
-        if number := (mark == "." and _NUMBER.fullmatch(cell)) or _NUMBER.fullmatch(_plain(cell, mark)):
+        if number := (mark == "." and _NUMBER.fullmatch(cell)) or _NUMBER.fullmatch(
+            _plain(cell, mark)
+        ):
             values[index] = float(number[0])
             if not abs(values[index]) < 1e100:
                 raise BadCell(index, f"{cell!r} is too large")
@@ -72,7 +74,7 @@ def numbers(cells: Sequence[str], mark: str) -> Array:
 
 
 def times(cells: Sequence[str], mark: str, date_format: str | None, unit: str) -> Array:
-    """Return times. Dates, and numbers too large to keep their steps exact, count from the first."""
+    """Return times. Dates, and numbers too large for exact steps, count from the first."""
     for index, cell in enumerate(cells):
         if is_missing(cell):
             raise BadCell(index, "the time is missing")
@@ -100,7 +102,8 @@ def times(cells: Sequence[str], mark: str, date_format: str | None, unit: str) -
     if not np.array_equal(rising[0], rising[-1]):
         raise BadCell(
             0,
-            f'{cells[0]!r} may have the day or the month first; set log.date_format, such as "%d/%m/%Y %H:%M"',
+            f"{cells[0]!r} may have the day or the month first; set log.date_format, "
+            'such as "%d/%m/%Y %H:%M"',
         )
     return rising[0]
 

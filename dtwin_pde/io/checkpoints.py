@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from dtwin_pde.discretization.basis_cache import load_basis, save_basis
+from dtwin_pde.discretization.reduction import ReducedBasis
 from dtwin_pde.errors import InputError
 from dtwin_pde.io.archive import read_archive, write_archive
 from dtwin_pde.runs.case import Case
 from dtwin_pde.systems.log import Log
 
 FORMAT = 1
-FILE_NAME = "checkpoint.npz"
+FILE_NAME, BASIS_NAME = "checkpoint.npz", "basis.npz"
 
 
 class Checkpoints:
-    """Saves at most every `interval` seconds, and never spends over a twentieth of the time on it."""
+    """Saves at most every `interval` seconds, and spends at most a twentieth of the time."""
 
     def __init__(
         self,
@@ -61,6 +63,15 @@ class Checkpoints:
                 "same case, settings and seed, or choose another --out"
             )
         return stored["state"]
+
+    def stored_basis(self) -> ReducedBasis | None:
+        return load_basis(self.path.with_name(BASIS_NAME)) if self.path.exists() else None
+
+    def start(self, state: dict[str, Any], basis: ReducedBasis | None) -> None:
+        """The state is in the coordinates of the basis, which another machine might not rebuild."""
+        self.save(state)
+        if basis:
+            save_basis(self.path.with_name(BASIS_NAME), basis)
 
     def save(self, state: dict[str, Any]) -> None:
         self._wait()

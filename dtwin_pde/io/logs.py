@@ -184,14 +184,16 @@ def _find_header(
             break
     if best is None or not best[0][0]:
         raise InputError(
-            f"no header row names the columns {', '.join(wanted.values())}; add one, or map other names in log.columns"
+            f"no header row names the columns {', '.join(wanted.values())}; add one, or map "
+            "other names in log.columns"
         )
     _, number, delimiter, header, found = best
     for name, places in found.items():
         if not places:
             none = ', or to "" for rows that are time.step apart' if name == "time" else ""
             raise InputError(
-                f"row {number + 1} has no column {wanted[name]!r}, only {', '.join(map(repr, header[:30]))}; "
+                f"row {number + 1} has no column {wanted[name]!r}, only "
+                f"{', '.join(map(repr, header[:30]))}; "
                 f"set log.columns.{name} to the right one{none}"
                 + ("" if "".join(header).isascii() else ", or log.encoding if these look garbled")
             )
@@ -203,7 +205,8 @@ def _find_header(
         if len(places) > 1 or rivals:
             listed = " and ".join(repr(header[place]) for place in places)
             raise InputError(
-                f"row {number + 1}: it is unclear whether {name!r} is {listed}; rename a column, or set log.columns.{name}"
+                f"row {number + 1}: it is unclear whether {name!r} is {listed}; "
+                f"rename a column, or set log.columns.{name}"
             )
     return number, delimiter, header, {name: places[0] for name, places in found.items()}
 
@@ -228,7 +231,7 @@ def _data_rows(
             row = _split(re.sub(r"(\d[-/.]\d+[-/.]\d+)\s+(?=\d+:)", r"\1T", line), delimiter)
         if any(row[width:]) or len(row) < (width if delimiter == " " else last_needed + 1):
             raise InputError(
-                f"row {number} has {len(row)} fields, but the header in row {start + 1} has {width}; "
+                f"row {number} has {len(row)} fields, but the header has {width}; "
                 "write nan for a missing value, and do not use commas both between and in numbers"
             )
         numbers.append(number)

@@ -55,7 +55,7 @@ def write_matrix_file(path: Path, entries: dict[str, Any]) -> None:
             }
             savemat(file, entries | cells, do_compression=True, oned_as="column")
             return
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name, value in entries.items():
             if sparse.issparse(value):
                 parts = ("data", "indices", "indptr", "shape")

@@ -38,9 +38,11 @@ def save_result(result: Result, folder: str | os.PathLike[str]) -> None:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back what `save_result`, `dtwin run` or `dtwin fit` wrote."""
     content = read_archive(Path(folder) / "result.npz", "result", FORMAT)
     posterior = Posterior(**content["posterior"] | {"names": tuple(content["posterior"]["names"])})
-    return Result(**content | {"log": Log(**content["log"]), "posterior": posterior})
+    content.update(log=Log(**content["log"]), posterior=posterior)
+    return Result(**content)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -79,7 +81,7 @@ def _as_text(cell: Any) -> Any:
 
 def _write_updates(path: Path, result: Result) -> None:
     updates = result.updates
-    columns = {
+    columns: dict[str, Any] = {
         key: updates[key] for key in ("time", "log_evidence", "stabilizing") if key in updates
     }
     low, high = (

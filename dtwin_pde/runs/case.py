@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dtwin_pde import limits
 from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.objective import Objective
@@ -15,12 +16,14 @@ from dtwin_pde.core.model import Model
 from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.core.settings import Control, Inference, Probing, Time
 from dtwin_pde.core.twin import Twin
-from dtwin_pde.discretization.reduction import Reduction
-from dtwin_pde.errors import InputError, Notes, about, check_choice, unknown
+from dtwin_pde.discretization.reduction import ReducedBasis, Reduction
+from dtwin_pde.discretization.responses import Workload
+from dtwin_pde.errors import InputError, Notes, about, check_choice, check_count, unknown
 from dtwin_pde.plants.simulated import Plant, SimulatedPlant
-from dtwin_pde.systems.entries import read_state
 from dtwin_pde.systems.log import sample
 from dtwin_pde.systems.system import System
+
+_OPEN_ENDED_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -79,38 +82,36 @@ class Case:
     def __post_init__(self) -> None:
         system = self.system
         Objective(system, self.control)
+        entries = self.inference.particles * len(system.parameters)
+        check_count(
+            "inference.particles times the parameters",
+            entries,
+            least=0,
+            most=limits.PARTICLES_TIMES_PARAMETERS,
+        )
         channels = ("time", *system.inputs, *system.outputs, *system.disturbances)
         for name in self.log.columns.keys() - channels:
             with about("log.columns"):
                 raise unknown("channel", name, channels)
-        if self.plant:
-            simulated = self.plant.system or system
-            truth = self.plant.truth(simulated, 0)
-            self.plant.disturbance_values(system, np.zeros(1))
-            if self.plant.initial is not None:
-                with about("plant.initial"):
-                    read_state(self.plant.initial, self.plant.velocity, simulated, truth)
 
     @property
     def model(self) -> Model:
         """The likelihood. A large system is reduced on first use."""
         return self.build_model()
 
-    def build_model(self, comm: Any = None) -> Model:
-        """Return `model`, sharing the work of a reduction among the ranks of `comm`."""
-        if not all(Ranks(comm).gather(lambda: bool(self._models))):
+    def build_model(self, comm: Any = None, basis: ReducedBasis | None = None) -> Model:
+        """Return `model`. The ranks of `comm` share a reduction; a stored `basis` replaces it."""
+        if basis or not all(Ranks(comm).gather(lambda: bool(self._models))):
             self._models[:] = [
-                Model(self.system, self.time, self.reduction, sizes=self._sizes(), comm=comm)
+                Model(self.system, self.time, self.reduction, self._workload(), basis, comm)
             ]
         return self._models[0]
 
     def varied(self, **changes: Any) -> Case:
-        """Return a copy with other settings. It keeps the reduced model where that still applies."""
+        """Return a copy with other settings. It keeps the reduced model if that still fits."""
         case = replace(self, **changes)
-        if (
-            changes.keys().isdisjoint(("system", "time", "reduction"))
-            and case._sizes() == self._sizes()
-        ):
+        same_system = changes.keys().isdisjoint(("system", "time", "reduction"))
+        if self._models and same_system and case._workload() == self._workload():
             case._models[:] = self._models
         return case
 
@@ -135,11 +136,21 @@ class Case:
             sample("truth", truth, names), sample("estimate", estimate, names)
         )
 
-    def _sizes(self) -> tuple[float, ...]:
+    def _workload(self) -> Workload:
+        """Return what the limits, disturbances and set points tell of the signals to come."""
+        if self.time.step is None:
+            raise InputError("time.step is missing: give the time between samples")
         bounds = [self.control.limits.get(name, (0.0,)) for name in self.system.inputs]
         inputs = [max((abs(b) for b in pair if np.isfinite(b)), default=0.0) for pair in bounds]
         disturbances = np.zeros(len(self.system.disturbances))
-        if self.plant:
+        if self.plant and self.plant.disturbances:
             times = np.linspace(0, self.time.end or 0, 101)
             disturbances = np.abs(self.plant.disturbance_values(self.system, times)).max(axis=0)
-        return tuple(map(float, (*inputs, 1.0, *disturbances)))
+        setpoints = [self.control.setpoint.get(name, 0.0) for name in self.system.outputs]
+        variances = self.system.measurement_covariance.at(self.system.parameters.median())
+        return Workload(
+            float(self.time.step),
+            self.time.samples or _OPEN_ENDED_SAMPLES,
+            tuple(map(float, (*inputs, 1.0, *disturbances))),
+            float(np.max(np.abs(setpoints) / np.sqrt(variances.diagonal()))),
+        )

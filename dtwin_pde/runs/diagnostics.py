@@ -67,8 +67,8 @@ def assess_learning(posterior: Posterior, parameters: Parameters, notes: Notes) 
     if ridge.sum() > 1:
         notes.add(
             "ridge",
-            f"The posterior is a ridge: the data fix combinations of {', '.join(names[ridge])} much "
-            "better than each of them. Their means depend on the prior; use them only together.",
+            f"The posterior is a ridge: the data fix combinations of {', '.join(names[ridge])} "
+            "much better than each of them. Their means depend on the prior; use them together.",
         )
     listed = names[ridge].tolist() if ridge.sum() > 1 else []
     return {"uninformed": names[uninformed & ~ridge].tolist(), "ridge": listed}

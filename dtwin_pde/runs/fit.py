@@ -7,8 +7,11 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.core.inference.learner import Learner
+from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.model import Model
 from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.discretization.reduction import ReducedBasis
+from dtwin_pde.discretization.responses import Workload
 from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.result import Result, Rows, update_row
@@ -28,7 +31,9 @@ def fit(case: Case, log: Log, *, seed: int = 0, comm: Any = None) -> Result:
 class Fit:
     """A fit that advances by one update at a time, and can be stored in between."""
 
-    def __init__(self, case: Case, log: Log, seed: int, comm: Any) -> None:
+    def __init__(
+        self, case: Case, log: Log, seed: int, comm: Any, basis: ReducedBasis | None = None
+    ) -> None:
         self.case, self.seed, self.notes = case, seed, Notes()
         log = checked_log(case.system, case.time.step, log.z, log.u, log.d, log.time)
         if np.isnan(log.z).all():
@@ -42,21 +47,24 @@ class Fit:
                 f"The rows of the log are about {spacing:.3g} apart, but time.step is {step:g}. "
                 "The log's own times are used: check that they are in the model's unit of time.",
             )
-        duration = float(np.clip(log.time[-1] - log.time[0], step, step * limits.SAMPLES / 2))
-        time = replace(case.time, step=step, end=duration)
+        samples = int(np.clip((log.time[-1] - log.time[0]) / step + 1.5, 2, limits.SAMPLES))
         sizes = (*np.abs(log.u).max(axis=0), 1.0, *np.abs(log.d).max(axis=0))
-        self.model = Model(
-            case.system, time, case.reduction, sizes=tuple(map(float, sizes)), comm=comm
-        )
+        workload = Workload(float(step), samples, tuple(map(float, sizes)))
+        self.model = Model(case.system, case.time, case.reduction, workload, basis, comm)
         self._ranks, self._record = Ranks(comm), self.model.record(self.log)
-        self._learner = Learner(self.model, case.inference, seed, self._ranks)
+        whole = replace(case.inference, memory=limits.SAMPLES)  # the log is in memory anyway
+        self._learner = Learner(self.model, whole, seed, self._ranks)
         self._updates = Rows()
-        self._updates.append(**update_row(self._learner.posterior, log.time[0]))
+        self._updates.append(**update_row(self.posterior, log.time[0]))
         self.total = len(log)
 
     @property
     def done(self) -> int:
         return self._learner.samples
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._learner.posterior
 
     def advance(self) -> None:
         every, done = self.case.time.update_every, self.done
@@ -75,15 +83,15 @@ class Fit:
         self._updates = Rows(state["updates"])
 
     def _result(self) -> Result:
-        posterior, field = self._learner.posterior, self.case.system.field
+        posterior, field = self.posterior, self.case.system.field
         summary, series = summarize(
             self.case, self.model, self._record, posterior, self.seed, self.notes
         )
         summary = {"command": "fit", **summary, "spikes": self._spikes}
-        fields = field and {
-            "mesh": mesh_arrays(field),
-            "coefficients": coefficient_arrays(field, posterior, None),
-        }
+        fields = None
+        if field:
+            coefficients = coefficient_arrays(field, posterior, None)
+            fields = {"mesh": mesh_arrays(field), "coefficients": coefficients}
         return Result(summary, self.log, posterior, self._updates.arrays(), series, fields)
 
     def _without_spikes(self, log: Log) -> tuple[Log, list[dict[str, Any]]]:

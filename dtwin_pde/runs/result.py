@@ -38,7 +38,9 @@ class Result:
     fields: dict[str, Any] | None = None
 
     def __str__(self) -> str:
-        lines = [f"{name} = {mean} ± {std}" for name, mean, std, *_ in wording.estimates(self.summary)[1]]
+        lines = [
+            f"{name} = {mean} ± {std}" for name, mean, std, *_ in wording.estimates(self.summary)[1]
+        ]
         return "\n".join([*lines, *wording.findings(self.summary)])
 
 

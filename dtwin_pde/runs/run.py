@@ -7,6 +7,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.discretization.reduction import ReducedBasis
 from dtwin_pde.errors import InputError, NumericalError
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.result import Result, Rows, update_row
@@ -43,11 +44,12 @@ class Run:
     Every rank simulates the same plant, so measurements need not be sent.
     """
 
-    def __init__(self, case: Case, seed: int, comm: Any) -> None:
+    def __init__(self, case: Case, seed: int, comm: Any, basis: ReducedBasis | None = None) -> None:
         self.case, self.seed, self._ranks = case, seed, Ranks(comm)
         self.total, self.done = planned_samples(case), 0
         self._plant = case.simulated_plant(seed)
         self._uncontrolled = copy.copy(self._plant)
+        self.model = case.build_model(comm, basis)
         self._twin = case.twin(seed, comm=comm)
         self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._frame_every = -(-self.total // _FRAMES)

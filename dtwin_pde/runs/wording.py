@@ -30,12 +30,16 @@ def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     return header, rows
 
 
+def explains(summary: dict[str, Any]) -> bool:
+    return not any(test["problem"] for test in summary["innovations"].values())
+
+
 def findings(summary: dict[str, Any]) -> list[str]:
     """Return the verdict, then what else a reader should know, one sentence each."""
     if summary["command"] == "fit":
-        explained = not any(test["problem"] for test in summary["innovations"].values())
         lines = [
-            f"The model {'explains' if explained else 'does not explain'} the {summary['samples']} samples."
+            f"The model {'explains' if explains(summary) else 'does not explain'} the "
+            f"{summary['samples']} samples."
         ]
     elif summary["verdict"] == "diverged":
         lines = [f"Diverged. {summary['diagnosis']}"]
@@ -45,12 +49,14 @@ def findings(summary: dict[str, Any]) -> list[str]:
             for key in ("initial_norm", "final_norm", "uncontrolled_final_norm")
         )
         lines = [
-            f"{summary['verdict'].capitalize()}: the norm went from {start} to {end}; without control, to {free}.",
+            f"{summary['verdict'].capitalize()}: the norm went from {start} to {end}; "
+            f"without control, to {free}.",
             f"The cost was {number(summary['cost'])}.",
         ]
     if summary.get("stabilizing_probability") is not None:
         lines.append(
-            f"The last gains stabilise the plant with posterior probability {summary['stabilizing_probability']:.2f}."
+            f"The last gains stabilise the plant with posterior probability "
+            f"{summary['stabilizing_probability']:.2f}."
         )
     if errors := summary.get("rms_error"):
         shown = summary["outputs"][:6]

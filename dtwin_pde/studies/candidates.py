@@ -30,7 +30,7 @@ class Candidates:
 def find_candidates(
     model: Model, among: Any, installed: Sequence[int], component: int
 ) -> Candidates:
-    """`among` is None for everywhere, the name of a region or boundary, or a list of points or outputs."""
+    """`among` is None for all, a region or boundary, or a list of points or outputs."""
     system, field = model.system, model.system.field
     if field is None:
         listed = system.outputs if among is None else [among] if isinstance(among, str) else among

@@ -36,6 +36,8 @@ def check(case: Case, comm: Any = None) -> dict[str, Any]:
             "measure": field.measure,
         }
         report["mesh"] = mesh | {"regions": dict(field.regions)}
+    if case.plant and case.time.step:
+        case.simulated_plant()
     if case.time.step is None:
         return report | {"problems": ["time.step is not set: only `fit` can use this case."]}
 
@@ -64,8 +66,8 @@ def check(case: Case, comm: Any = None) -> dict[str, Any]:
             where, mode, share = fault
             extent = f"{share:.0%} of the points tried" if share > 0.1 else "near this value only"
             problems.append(
-                f"Not {key.replace('z', 's')} at {system.parameters.describe(where)} ({extent}): the "
-                f"{device} {mode}."
+                f"Not {key.replace('z', 's')} at {system.parameters.describe(where)} ({extent}): "
+                f"the {device} {mode}."
             )
     return report | {"problems": problems + _sampling_problems(case, model, rates)}
 

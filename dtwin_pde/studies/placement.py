@@ -160,7 +160,7 @@ class _Search:
         score, chosen = max(found, default=(-np.inf, []))
         if len(chosen) < count:
             raise InputError(
-                f"{count} sensors do not fit among the candidates; lower their number or the spacing"
+                f"{count} sensors do not fit among the candidates; ask for fewer or less spacing"
             )
         if score < -_HIDDEN_PENALTY / (2 * _DRAWS):
             raise InputError(

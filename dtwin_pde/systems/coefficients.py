@@ -33,7 +33,7 @@ class FieldCoefficient:
     parameters: Parameters
     fields: Mapping[str, Array]
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, /) -> Array:
         expression, series = self._plan
         symbols = self.parameters.by_symbol(values) | dict(self.fields)
         for name, (amplitudes, shapes) in series.items():

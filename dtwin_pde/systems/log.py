@@ -83,7 +83,7 @@ def sample(key: str, given: Any, names: tuple[str, ...], *, missing: bool = Fals
 def _floats(key: str, given: Any) -> Array:
     try:
         if np.ma.isMaskedArray(given):
-            return given.astype(float).filled(np.nan)
+            return np.ma.filled(given.astype(float), np.nan)
         if np.iscomplexobj(given):
             raise TypeError
         return np.array(given, dtype=float)

@@ -21,7 +21,7 @@ _STACK_ENTRIES = 20_000_000
 class Coefficient(Protocol):
     """A function of the parameters at a fixed set of points."""
 
-    def __call__(self, parameters: Array) -> Array:
+    def __call__(self, parameters: Array, /) -> Array:
         """Map shape (N, p) to shape (N, points)."""
 
     def at_points(self, chosen: Array) -> Coefficient: ...

@@ -47,6 +47,8 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class Uniform(Prior):
+    """All values from low to high are equally likely."""
+
     low: float | Array
     high: float | Array
 
@@ -86,6 +88,8 @@ class LogUniform(Uniform):
 
 @dataclass(frozen=True)
 class Normal(Prior):
+    """Gaussian, with this mean and standard deviation."""
+
     mean: float | Array
     std: float | Array
 

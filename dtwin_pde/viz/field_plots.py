@@ -1,4 +1,4 @@
-"""Fields and coefficients on a surface or a solid: stills, an animation, a window, ParaView files."""
+"""Fields on a surface or a solid: stills, an animation, a window, ParaView files."""
 
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,7 @@ def draw_fields(scene: Scene, fields: dict[str, Any], path: Path) -> None:
 def draw_animation(scene: Scene, fields: dict[str, Any], path: Path) -> None:
     """One colour scale serves the whole run, so that the decay shows."""
     frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
-    scales, warp, stills = _scales(frames), _warp(scene, frames), []
+    scales, warp, stills = _scales(frames), _warp(scene, frames), list[Image.Image]()
     with panels(None, 3, 3, _panel_size(scene)) as (figure, axes):
         for k in np.unique(np.linspace(0, len(times) - 1, _ANIMATION_FRAMES).round().astype(int)):
             for axis, name in zip(axes, _TITLES, strict=True):

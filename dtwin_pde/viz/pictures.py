@@ -23,16 +23,15 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
 
     folder, summary, fields = Path(folder), result.summary, result.fields
     folder.mkdir(parents=True, exist_ok=True)
-    wanted = {
+    wanted: dict[str, Any] = {
         "trajectory.png": "norm" in result.series and time_plots.draw_trajectory,
         "posterior.png": result.posterior.names and time_plots.draw_posterior,
         "outputs.png": time_plots.draw_outputs,
         "inputs.png": (summary["inputs"] or summary["disturbances"]) and time_plots.draw_inputs,
     }
     names = [name for name, draw in wanted.items() if draw]
-    for name, draw in wanted.items():
-        if draw:
-            draw(result, folder / name)
+    for name in names:
+        wanted[name](result, folder / name)
     if fields:
         if fields["mesh"]["dimension"] == 1:
             for name, figures in fields["coefficients"].items():
@@ -64,7 +63,7 @@ def _render(fields: dict[str, Any], folder: Path, show: bool) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch) / "fields.npz"
         write_archive(source, "fields", 1, fields)
-        command = [
+        command: list[Any] = [
             sys.executable,
             "-P",
             "-m",
@@ -85,5 +84,5 @@ def _render(fields: dict[str, Any], folder: Path, show: bool) -> None:
         )
         Notes().add(
             "render",
-            f"The fields were not drawn ({reason}). The results are kept: `dtwin plot` draws them later.",
+            f"The fields were not drawn ({reason}). `dtwin plot` can draw them later.",
         )

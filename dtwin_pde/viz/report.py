@@ -18,12 +18,15 @@ _CAPTIONS = {
     "fields": "The fields",
 }
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin-top: 2rem }
-.verdict, .warning { border-left: 5px solid #009e73; background: #eef8f4; padding: .6rem 1rem; margin: .6rem 0 }
+.verdict, .warning { border-left: 5px solid #009e73; background: #eef8f4;
+  padding: .6rem 1rem; margin: .6rem 0 }
 .verdict { font-size: 1.1rem } .bad { border-color: #c0392b; background: #fbeeec }
 .warning { border-color: #e69f00; background: #fdf6e6 }
-table { border-collapse: collapse; display: block; overflow-x: auto; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; display: block; overflow-x: auto;
+  font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 1.5rem 0 } figcaption { font-weight: 600 } img { max-width: 100% }
@@ -34,8 +37,7 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto }
 def write_report(result: Result, folder: Path, pictures: Sequence[Path]) -> Path:
     summary = result.summary
     verdict, *findings = wording.findings(summary)
-    explained = not any(test["problem"] for test in summary.get("innovations", {}).values())
-    good = summary["verdict"] == "stabilised" if "verdict" in summary else explained
+    good = summary["verdict"] == "stabilised" if "verdict" in summary else wording.explains(summary)
     title = escape(f"{summary['case']}: dtwin {summary['command']}")
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
@@ -60,12 +62,11 @@ def write_report(result: Result, folder: Path, pictures: Sequence[Path]) -> Path
         ),
     ]
     if summary["settings"]:
-        log = " trajectory.csv" if summary["command"] == "fit" else ""
+        log = " LOG" if summary["command"] == "fit" else ""
         command = escape(f"dtwin {summary['command']} case.toml{log} --seed {summary['seed']}")
         parts.append(
-            f"<p>Save these settings as <code>case.toml</code>, beside any files that they name, and run "
-            f"<code>{command}</code>{', without the [log] table' if log and '[log' in summary['settings'] else ''}.</p>"
-            f"<pre>{escape(summary['settings'])}</pre>"
+            "<p>Save these settings as <code>case.toml</code>, beside any files that they name, "
+            f"and run <code>{command}</code>.</p><pre>{escape(summary['settings'])}</pre>"
         )
     with atomic_write(folder / "report.html") as file:
         file.write("\n".join([*parts, "</html>\n"]).encode(errors="replace"))
@@ -100,4 +101,5 @@ def _figure(path: Path) -> str:
         escape(_CAPTIONS.get(path.stem, coefficient)),
         base64.b64encode(path.read_bytes()).decode(),
     )
-    return f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="data:image/png;base64,{data}"></figure>'
+    image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
+    return f"<figure><figcaption>{caption}</figcaption>{image}</figure>"

@@ -70,7 +70,7 @@ def log_scale(axis: Any) -> None:
 
 
 def colour_scale(values: Array, *, signed: bool = False) -> tuple[float, float, str]:
-    """Return limits and a colour map: one that diverges about zero if the values have both signs."""
+    """Return limits and a colour map, which diverges about zero if both signs occur."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     largest = max(-low, high) or 1.0
     if signed or min(-low, high) > 0.02 * largest:

@@ -117,7 +117,9 @@ def draw_posterior(result: Result, path: Path) -> None:
             history, final = axes[2 * j : 2 * j + 2]
             quantiles = updates["quantiles"][kept, :, j]
             grid = np.linspace(quantiles[:, 1].min(), quantiles[:, -2].max(), 161)
-            mass = np.diff([np.interp(grid, row[_SMOOTH], LEVELS[_SMOOTH]) for row in quantiles], axis=1)
+            mass = np.diff(
+                [np.interp(grid, row[_SMOOTH], LEVELS[_SMOOTH]) for row in quantiles], axis=1
+            )
             history.pcolormesh(
                 edges,
                 grid,
@@ -133,7 +135,11 @@ def draw_posterior(result: Result, path: Path) -> None:
             low, high = quantiles[-1, [0, -1]]
             span = (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
             final.hist(
-                posterior.particles[:, j], bins=30, range=span, weights=posterior.weights, color="#6aaed6"
+                posterior.particles[:, j],
+                bins=30,
+                range=span,
+                weights=posterior.weights,
+                color="#6aaed6",
             )
             final.set_yticks([])
             final.locator_params(axis="x", nbins=3)

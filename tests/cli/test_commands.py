@@ -10,6 +10,7 @@ from support import dtwin, summary
 
 from dtwin_pde.cli.main import main
 
+MAIN = "from dtwin_pde import *; from dtwin_pde.cli.main import main; sys.exit(main())"
 QUICK = ["--set", "inference.particles=100"]
 
 
@@ -28,7 +29,12 @@ def test_init_run_fit_plot(tmp_path, capsys):
     assert main(["fit", case, str(folder / "trajectory.csv"), "--out", "fit", *QUICK]) == 0
     assert summary("fit")["parameters"] == summary(folder)["parameters"]
     assert main(["plot", str(folder)]) == 0
-    assert {path.stem for path in folder.glob("*.png")} == {"trajectory", "posterior", "inputs", "outputs"}
+    assert {path.stem for path in folder.glob("*.png")} == {
+        "trajectory",
+        "posterior",
+        "inputs",
+        "outputs",
+    }
 
 
 def test_results_are_never_overwritten_silently(tmp_path, capsys):
@@ -99,22 +105,29 @@ def test_placed_sensors_can_be_pasted_and_the_reduced_model_exported(tmp_path, c
     report = json.loads(capsys.readouterr().out)
     assert report["outputs"][-2:] == ["S1", "S2"]
     assert report["mesh"]["regions"] == {"left": 1, "right": 1}
-    assert main(["export", "heat-1d.toml", "full.npz"]) == main(["export", "heat-1d.toml", "small.npz", "--reduced"]) == 0
+    assert (
+        main(["export", "heat-1d.toml", "full.npz"])
+        == main(["export", "heat-1d.toml", "small.npz", "--reduced"])
+        == 0
+    )
     full, small = np.load("full.npz"), np.load("small.npz")
     np.testing.assert_allclose(small["C"], full["C"] @ small["basis"], atol=1e-12)
 
 
 def test_odes_need_neither_dolfinx_nor_mpi_and_help_needs_no_numpy():
     def without(modules, *arguments):
-        code = f"import sys; sys.modules.update(dict.fromkeys({modules})); from dtwin_pde.cli.main import main; sys.exit(main())"
-        return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+        code = f"import sys; sys.modules.update(dict.fromkeys({modules})); {MAIN}"
+        return subprocess.run(
+            [sys.executable, "-c", code, *arguments], capture_output=True, text=True
+        )
 
     absent = ["dolfinx", "mpi4py", "pyvista"]
     assert without(absent, "run", "oscillator-stable", *QUICK).returncode == 0
     refused = without(absent, "run", "plate-2d")
     assert refused.returncode == 2
     assert "[fenicsx]" in refused.stderr
-    assert "serve" in without(["numpy"], "--help").stdout
+    command = [sys.executable, "-X", "importtime", "-m", "dtwin_pde", "--help"]
+    assert "numpy" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
 
 @pytest.mark.fenicsx
@@ -125,7 +138,9 @@ def test_a_foreign_mpirun_is_explained():
 
 @pytest.mark.fenicsx
 def test_a_complex_petsc_is_explained():
-    code = "import mpi4py.MPI, dolfinx, sys; dolfinx.default_scalar_type = complex; from dtwin_pde.cli.main import main; sys.exit(main())"
-    done = subprocess.run([sys.executable, "-c", code, "check", "heat-1d"], capture_output=True, text=True)
+    code = f"import mpi4py.MPI, dolfinx, sys; dolfinx.default_scalar_type = complex; {MAIN}"
+    done = subprocess.run(
+        [sys.executable, "-c", code, "check", "heat-1d"], capture_output=True, text=True
+    )
     assert done.returncode == 2
     assert "dolfinx-real-mode" in done.stderr

@@ -9,20 +9,32 @@ from support import dtwin, figures, mpirun, summary
 pytestmark = pytest.mark.fenicsx
 
 
-@pytest.mark.parametrize(("case", "particles"), [("oscillator-unstable", 2), ("two-mass-stable", 100), ("heat-1d", 50)])
+@pytest.mark.parametrize(
+    ("case", "particles"), [("oscillator-unstable", 2), ("two-mass-stable", 100), ("heat-1d", 50)]
+)
 def test_results_do_not_depend_on_the_ranks(tmp_path, case, particles):
     for ranks in (1, 2, 3):
         cold = os.environ | {"DTWIN_CACHE_DIR": str(tmp_path / f"cache{ranks}")}
-        options = ["--out", tmp_path / str(ranks), "--no-plots", "--set", f"inference.particles={particles}"]
+        options = [
+            "--out",
+            tmp_path / str(ranks),
+            "--no-plots",
+            "--set",
+            f"inference.particles={particles}",
+        ]
         done = dtwin("run", case, *options, ranks=ranks, env=cold)
         assert done.stdout.count("log-evidence") == 1
-        np.testing.assert_allclose(figures(tmp_path / str(ranks)), figures(tmp_path / "1"), rtol=1e-8)
+        np.testing.assert_allclose(
+            figures(tmp_path / str(ranks)), figures(tmp_path / "1"), rtol=1e-8
+        )
 
 
 @pytest.mark.parametrize("command", [["study", "--runs", 3], ["place", "--sensors", 1]])
 def test_studies_do_not_depend_on_the_ranks(tmp_path, command):
     for ranks in (1, 2):
-        dtwin(*command, "oscillator-stable", "--no-plots", "--out", tmp_path / str(ranks), ranks=ranks)
+        dtwin(
+            *command, "oscillator-stable", "--no-plots", "--out", tmp_path / str(ranks), ranks=ranks
+        )
     assert summary(tmp_path / "1") == summary(tmp_path / "2")
 
 
@@ -45,7 +57,16 @@ if MPI.COMM_WORLD.rank == 1:
     {kind}.{method} = fail
 sys.exit(main())
 """
-    command = [*mpirun(3), sys.executable, "-c", code, "run", "oscillator-stable", "--out", tmp_path]
+    command = [
+        *mpirun(3),
+        sys.executable,
+        "-c",
+        code,
+        "run",
+        "oscillator-stable",
+        "--out",
+        tmp_path,
+    ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 2
     assert done.stderr == "dtwin: error: the disk is on fire\n"

@@ -28,8 +28,17 @@ def uninterrupted(tmp_path_factory):
         pytest.param("run", signal.SIGTERM, 2, 3, marks=pytest.mark.fenicsx),
     ],
 )
-def test_a_stopped_job_resumes_to_the_same_figures(tmp_path, uninterrupted, command, number, first, second):
-    arguments = [command, *RUN, *[uninterrupted / "run/trajectory.csv"] * (command == "fit"), "--out", tmp_path, "--resume"]
+def test_a_stopped_job_resumes_to_the_same_figures(
+    tmp_path, uninterrupted, command, number, first, second
+):
+    arguments = [
+        command,
+        *RUN,
+        *[uninterrupted / "run/trajectory.csv"] * (command == "fit"),
+        "--out",
+        tmp_path,
+        "--resume",
+    ]
     checkpoint = tmp_path / "checkpoint.npz"
 
     def updates():

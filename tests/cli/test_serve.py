@@ -11,7 +11,19 @@ import dtwin_pde as dt
 
 CASE = dt.load_case("oscillator-unstable", {"inference.particles": 200})
 SERVE = ["serve", "oscillator-unstable", "--set", "inference.particles=200"]
-MALFORMED = ["nonsense", "[1]", '{"z": [1, 2]}', '{"z": ["1"]}', '{"z": [true]}', '{"z": [1e999]}', '{"z": [1], "tme": 1}', '{"z": [1], "time": 0}', '{"z": [1], "time": [9]}', "[" * 100_000, "x" * 3_000_000]
+MALFORMED = [
+    "nonsense",
+    "[1]",
+    '{"z": [1, 2]}',
+    '{"z": ["1"]}',
+    '{"z": [true]}',
+    '{"z": [1e999]}',
+    '{"z": [1], "tme": 1}',
+    '{"z": [1], "time": 0}',
+    '{"z": [1], "time": [9]}',
+    "[" * 100_000,
+    "x" * 3_000_000,
+]
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +59,14 @@ def test_time_missing_values_and_applied_inputs_reach_the_log(tmp_path):
     assert log.u[0, 0] == 2
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGKILL, 1), (signal.SIGTERM, 1), pytest.param(signal.SIGKILL, 2, marks=pytest.mark.fenicsx)])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [
+        (signal.SIGKILL, 1),
+        (signal.SIGTERM, 1),
+        pytest.param(signal.SIGKILL, 2, marks=pytest.mark.fenicsx),
+    ],
+)
 def test_every_answered_sample_survives(tmp_path, conversation, number, ranks):
     lines, u = conversation
     with start(tmp_path) as first:
@@ -77,5 +96,7 @@ def test_realtime_learns_every_sample_and_resumes(tmp_path, ranks):
             assert process.wait() == 0
     exact = dt.fit(CASE, dt.read_log(tmp_path / "trajectory.csv", CASE)).posterior
     assert summary(tmp_path)["samples"] == 80
-    assert summary(tmp_path)["parameters"]["damping"]["mean"] == pytest.approx(exact.mean[0], abs=0.5 * exact.std[0])
+    assert summary(tmp_path)["parameters"]["damping"]["mean"] == pytest.approx(
+        exact.mean[0], abs=0.5 * exact.std[0]
+    )
     assert answer["parameters"]["damping"]["std"] < 0.2

@@ -28,11 +28,15 @@ def test_F_is_the_printed_matrix_with_python_controls_gains():
 
 
 @pytest.mark.parametrize("filtered", [False, True])
-@pytest.mark.parametrize("noise", [lambda j: 1 + 1 / (1 + j), lambda j: 0.9**j], ids=["settling", "decaying"])
+@pytest.mark.parametrize(
+    "noise", [lambda j: 1 + 1 / (1 + j), lambda j: 0.9**j], ids=["settling", "decaying"]
+)
 def test_moments_match_monte_carlo_under_switching_and_changing_noise(filtered, noise):
     case = dt.load_case("oscillator-unstable", {} if filtered else PAPER)
     random, (A, B) = np.random.default_rng(0), sampled(-0.45)
-    designs = {e: (*sampled(e), *gains(e), case.closed_loop([-0.45], [e])) for e in (-0.3, -0.6, -0.4)}
+    designs = {
+        e: (*sampled(e), *gains(e), case.closed_loop([-0.45], [e])) for e in (-0.3, -0.6, -0.4)
+    }
     y, twin = random.normal([[1], [-1]], 1, (2, 20_000)), np.array([[1.0], [-1]])
     mean, covariance = np.array([1, -1, 0, 0]), np.tile(np.eye(2), (2, 2))
     for j in range(300):
@@ -62,9 +66,14 @@ def test_common_contraction_bounds_every_switching():
 
 def test_no_contraction_is_claimed_where_switching_destabilises():
     shear = np.array([[0.5, 2], [0, 0.5]])
-    assert dt.common_contraction([dt.ClosedLoop(F, None, None, None) for F in (shear, shear.T)]) is None
+    assert (
+        dt.common_contraction([dt.ClosedLoop(F, None, None, None) for F in (shear, shear.T)])
+        is None
+    )
 
 
 def test_an_unstable_loop_has_no_stationary_covariance():
     with pytest.raises(dt.NumericalError, match="spectral radius"):
-        dt.load_case("oscillator-unstable", PAPER).closed_loop([-0.9], [0.5]).stationary_covariance()
+        dt.load_case("oscillator-unstable", PAPER).closed_loop(
+            [-0.9], [0.5]
+        ).stationary_covariance()

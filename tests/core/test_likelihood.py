@@ -37,7 +37,9 @@ def check_routes(A, M, Q, P, time, z, random, *, ramps=False, variance=1.0, cut=
     )
     inverse = np.linalg.inv(M)
     fixed = (inverse @ B, C, inverse @ Q @ inverse.T)
-    expected = [kalman(s * inverse @ A, *fixed, s * R, mean, P, time, z, u, ramps)[0] for s in SCALES[:, 0]]
+    expected = [
+        kalman(s * inverse @ A, *fixed, s * R, mean, P, time, z, u, ramps)[0] for s in SCALES[:, 0]
+    ]
     record = Record.of(dt.Log(time, z, u, np.empty((len(time), 0))), 0.1, ramps=ramps)
     modal = system.symmetric and not Q.any()
     for route in [SmallFilters, GeneralFilters] + [ModalFilters] * modal:
@@ -47,12 +49,21 @@ def check_routes(A, M, Q, P, time, z, random, *, ramps=False, variance=1.0, cut=
     return modal
 
 
-@given(st.integers(1, 12), st.integers(1, 4), st.integers(0, 9999), st.lists(st.booleans(), min_size=6, max_size=6))
+@given(
+    st.integers(1, 12),
+    st.integers(1, 4),
+    st.integers(0, 9999),
+    st.lists(st.booleans(), min_size=6, max_size=6),
+)
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_routes_agree_on_generated_systems(symmetric, states, outputs, seed, flags):
     noisy, uneven, gaps, ramps, certain, with_mass = flags
     random, zero = np.random.default_rng(seed), np.zeros((states, states))
-    A = 0.5 * np.eye(states) - spd(random, states) if symmetric else random.normal(size=zero.shape) / 3
+    A = (
+        0.5 * np.eye(states) - spd(random, states)
+        if symmetric
+        else random.normal(size=zero.shape) / 3
+    )
     time = np.cumsum(random.uniform(0.02, 0.3, 60)) if uneven else 0.1 * np.arange(60)
     z = random.normal(size=(60, outputs))
     z[random.uniform(size=z.shape) < 0.3 * gaps] = np.nan
@@ -65,12 +76,16 @@ def test_routes_agree_on_generated_systems(symmetric, states, outputs, seed, fla
     assert modal or not symmetric
 
 
-@pytest.mark.parametrize("rates", [[2, 0.5, 0, -1, -300, -2, -3], [0, 0, -1e-9, -1, -1, -5, -9], [0.01, -1]])
+@pytest.mark.parametrize(
+    "rates", [[2, 0.5, 0, -1, -300, -2, -3], [0, 0, -1e-9, -1, -1, -5, -9], [0.01, -1]]
+)
 def test_routes_agree_over_5000_samples_with_unstable_and_zero_eigenvalues(rates):
     random = np.random.default_rng(1)
     turn, identity = np.linalg.qr(random.normal(size=(len(rates),) * 2))[0], np.eye(len(rates))
     A, z = turn * rates @ turn.T, random.normal(size=(5000, 2))
-    assert check_routes((A + A.T) / 2, identity, 0 * identity, identity, 0.1 * np.arange(5000), z, random)
+    assert check_routes(
+        (A + A.T) / 2, identity, 0 * identity, identity, 0.1 * np.arange(5000), z, random
+    )
 
 
 def test_frozen_gains_thaw_at_a_gap():
@@ -99,8 +114,18 @@ def test_modal_route_keeps_its_digits_with_a_precise_sensor():
     assert case.model.log_likelihood([[1.0]], z) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize(("states", "symmetric", "process", "route"), [(3, True, 0, SmallFilters), (20, True, 0, ModalFilters), (20, True, 1, SmallFilters), (100, False, 0, GeneralFilters)])
-def test_route_follows_the_structure_and_undefined_parameters_give_minus_infinity(states, symmetric, process, route):
+@pytest.mark.parametrize(
+    ("states", "symmetric", "process", "route"),
+    [
+        (3, True, 0, SmallFilters),
+        (20, True, 0, ModalFilters),
+        (20, True, 1, SmallFilters),
+        (100, False, 0, GeneralFilters),
+    ],
+)
+def test_route_follows_the_structure_and_undefined_parameters_give_minus_infinity(
+    states, symmetric, process, route
+):
     A = np.eye(states, k=1) + symmetric * np.eye(states, k=-1) - 3 * np.eye(states)
     system = dt.matrix_system(
         parameters={"k": dt.Uniform(1, 2), "v": dt.Uniform(1, 2)},
@@ -108,11 +133,13 @@ def test_route_follows_the_structure_and_undefined_parameters_give_minus_infinit
         noise=dt.Noise("v", process),
         initial=dt.Initial(0, 1),
     )
-    model = dt.Model(system, dt.Time(0.1))
+    model = dt.Case(system, dt.Time(0.1)).model
     values = model.log_likelihood([[1, 1], [-1, 1], [1, -1], [1, 1]], [0.1, 0.2, 0.3])
     assert model.route is route
     assert values[1] == values[2] == -np.inf
-    assert values[0] == values[3] == pytest.approx(model.log_likelihood([[1, 1]], [0.1, 0.2, 0.3])[0])
+    assert (
+        values[0] == values[3] == pytest.approx(model.log_likelihood([[1, 1]], [0.1, 0.2, 0.3])[0])
+    )
 
 
 def test_disturbances_offsets_and_biases_match_statsmodels():
@@ -125,19 +152,33 @@ def test_disturbances_offsets_and_biases_match_statsmodels():
     )
     random, decay = np.random.default_rng(0), np.exp(-0.5)
     z, d = random.normal(size=(40, 2)), random.normal(size=40)
-    peer = KalmanFilter(2, 1, design=[[1.0], [3]], obs_cov=np.diag([0.1, 0.2]), transition=[[decay]], selection=[[1.0]], tolerance=0)
+    peer = KalmanFilter(
+        2,
+        1,
+        design=[[1.0], [3]],
+        obs_cov=np.diag([0.1, 0.2]),
+        transition=[[decay]],
+        selection=[[1.0]],
+        tolerance=0,
+    )
     peer.bind(z)
     peer["state_cov"] = [[0.4 * (1 - decay**2)]]
     peer["state_intercept"] = (2 * (1 - decay) * (2 * d + 0.3))[None]
     peer["obs_intercept"] = np.array([np.full(40, 0.7), d])
     peer.initialize_known(np.ones(1), np.array([[2.0]]))
-    found = dt.Model(system, dt.Time(1)).log_likelihood([[0.7]], z, d=d)
+    found = dt.Case(system, dt.Time(1)).model.log_likelihood([[0.7]], z, d=d)
     assert found[0] == pytest.approx(peer.loglike(), rel=1e-10)
 
 
 def test_a_missing_sensor_gives_the_one_sensor_likelihood():
-    system = dt.matrix_system(parameters={"k": dt.Uniform(0, 1)}, A=[["-k"]], C=[[1], [2]], noise=dt.Noise([[0.5, 0.3], [0.3, 1]]), initial=dt.Initial(0, 1))
-    found = dt.Model(system, dt.Time(1)).log_likelihood([[0.5]], [[0.3, np.nan]])
+    system = dt.matrix_system(
+        parameters={"k": dt.Uniform(0, 1)},
+        A=[["-k"]],
+        C=[[1], [2]],
+        noise=dt.Noise([[0.5, 0.3], [0.3, 1]]),
+        initial=dt.Initial(0, 1),
+    )
+    found = dt.Case(system, dt.Time(1)).model.log_likelihood([[0.5]], [[0.3, np.nan]])
     assert found[0] == pytest.approx(-0.5 * (0.09 / 1.5 + np.log(2 * np.pi * 1.5)))
 
 
@@ -147,7 +188,9 @@ def test_reference_logs(name):
     case = dt.load_case(name)
     log = dt.read_log(shared(f"reference/{name}.csv"), case)
     points, values = np.array([list(point.values()) for point in expected["points"]]).T
-    np.testing.assert_allclose(case.model.log_likelihood(points[:, None], log.z, log.u), values, rtol=1e-7)
+    np.testing.assert_allclose(
+        case.model.log_likelihood(points[:, None], log.z, log.u), values, rtol=1e-7
+    )
     posterior, std = dt.fit(case, log).posterior, expected["posterior_std"]
     assert len(posterior.weights) == 5000
     assert posterior.mean[0] == pytest.approx(expected["posterior_mean"], abs=0.1 * std)

@@ -21,7 +21,18 @@ def test_steps_go_on_while_an_update_is_stuck_and_the_observer_catches_up(monkey
     twin._update.result()
     z, u = map(np.vstack, zip((z, u), closed_loop(twin, plant, 1), strict=True))
     one = np.ones((1, 1))
-    state = kalman(twin.estimate * one, one, one, 0 * one, 0.01 * one, np.ones(1), one, 0.1 * np.arange(21), z, u)[1]
+    state = kalman(
+        twin.estimate * one,
+        one,
+        one,
+        0 * one,
+        0.01 * one,
+        np.ones(1),
+        one,
+        0.1 * np.arange(21),
+        z,
+        u,
+    )[1]
     assert twin.posterior.samples == 5
     assert twin.state == pytest.approx(state)
     assert twin.update().samples == 21

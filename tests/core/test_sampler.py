@@ -58,16 +58,26 @@ def test_moves_recover_from_a_collapse_to_one_particle():
 
 @pytest.mark.parametrize("every", [1, 7, 1000, "auto"])
 def test_closed_loop_posterior_matches_a_grid_on_any_schedule(every):
-    case = dt.load_case("oscillator-unstable", {"time.update_every": every, "inference.particles": 3000})
+    case = dt.load_case(
+        "oscillator-unstable", {"time.update_every": every, "inference.particles": 3000}
+    )
     result, grid = dt.run(case), np.linspace(-1, 1, 4001)
-    mean, std, evidence = grid_posterior(grid, case.model.log_likelihood(grid, result.log.z, result.log.u))
+    mean, std, evidence = grid_posterior(
+        grid, case.model.log_likelihood(grid, result.log.z, result.log.u)
+    )
     assert result.posterior.mean[0] == pytest.approx(mean, abs=0.1 * std)
     assert result.posterior.std[0] == pytest.approx(std, rel=0.1)
     assert result.posterior.log_evidence == pytest.approx(evidence, abs=0.2)
 
 
 def test_the_estimate_sits_on_a_mode_when_the_mean_does_not():
-    system = dt.matrix_system(parameters={"a": dt.Uniform(-2, 2)}, A=[["-a*a"]], C=[[1]], noise=dt.Noise(1e-3), initial=dt.Initial(1))
+    system = dt.matrix_system(
+        parameters={"a": dt.Uniform(-2, 2)},
+        A=[["-a*a"]],
+        C=[[1]],
+        noise=dt.Noise(1e-3),
+        initial=dt.Initial(1),
+    )
     time = 0.1 * np.arange(30)
     posterior = dt.fit(dt.Case(system), dt.Log(time, np.exp(-time), None)).posterior
     assert abs(posterior.mean[0]) < 0.3

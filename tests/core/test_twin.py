@@ -19,14 +19,20 @@ def test_the_input_is_the_riccati_gain_on_the_kalman_estimate():
     twin = case.twin()
     z, u = closed_loop(twin, case.simulated_plant(), 23)
     A, R = oscillator(twin.estimate[0]), np.array([[0.015 * np.sqrt(2)]])
-    _, state = kalman(A, B, C, 0 * A, R, np.array([1.5, -1.1]), np.eye(2), 0.25 * np.arange(23), z, u)
+    _, state = kalman(
+        A, B, C, 0 * A, R, np.array([1.5, -1.1]), np.eye(2), 0.25 * np.arange(23), z, u
+    )
     K = -control.dlqr(*hold(A, B, 0 * A, 0.25)[:2], C.T @ C + np.diag([1, 2]), 0.5)[0]
     np.testing.assert_allclose(twin.state, state, atol=1e-9)
     np.testing.assert_allclose(u[-1], K @ state, atol=1e-7)
 
 
 def test_the_papers_observer():
-    settings = {"control.observer": "luenberger", "parameters.damping": -0.4, "plant.parameters": {}}
+    settings = {
+        "control.observer": "luenberger",
+        "parameters.damping": -0.4,
+        "plant.parameters": {},
+    }
     case = dt.load_case("oscillator-unstable", settings)
     z, u = closed_loop(case.twin(), case.simulated_plant(), 30)
     implicit = np.linalg.inv(np.eye(2) - oscillator(-0.4) / 8)
@@ -66,7 +72,15 @@ def test_set_points_hold_without_offset_on_a_plant_that_the_model_lacks():
 
 
 def test_a_known_disturbance_is_met_at_the_least_steady_cost():
-    system = dt.matrix_system(parameters={}, A=[[-1]], B=[[1]], F=[[1]], C=[[1]], noise=dt.Noise(1e-8), initial=dt.Initial())
+    system = dt.matrix_system(
+        parameters={},
+        A=[[-1]],
+        B=[[1]],
+        F=[[1]],
+        C=[[1]],
+        noise=dt.Noise(1e-8),
+        initial=dt.Initial(),
+    )
     result = dt.run(dt.Case(system, dt.Time(0.1, 20), plant=dt.Plant(disturbances={"d": 4})))
     assert (result.log.z[-1, 0], result.log.u[-1, 0]) == pytest.approx((2, -2), abs=1e-3)
 
@@ -91,7 +105,17 @@ def test_uneven_times_and_missing_samples():
     assert twin.update().log_evidence == pytest.approx(total)
 
 
-@pytest.mark.parametrize("bad", [{"z": [1, 2]}, {"z": [np.inf]}, {"z": "high"}, {"z": [1], "time": -1}, {"z": [1], "applied": [np.nan]}, {"z": [1], "setpoint": {"z": 1}}])
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"z": [1, 2]},
+        {"z": [np.inf]},
+        {"z": "high"},
+        {"z": [1], "time": -1},
+        {"z": [1], "applied": [np.nan]},
+        {"z": [1], "setpoint": {"z": 1}},
+    ],
+)
 def test_a_bad_sample_changes_nothing(bad):
     case = scalar_case(dt.Uniform(-1, 1), 0.5)
     first, second = case.twin(), case.twin()
@@ -101,7 +125,18 @@ def test_a_bad_sample_changes_nothing(bad):
             first.step(**bad)
 
 
-@pytest.mark.parametrize("settings", [{}, {"time.update_every": "auto"}, {"control.observer": "luenberger"}, {"inference.memory": 8}, {"control.setpoint.z": 1}, {"inference.method": "paper"}, {"probing": {"amplitude": 1, "budget": 3}}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"time.update_every": "auto"},
+        {"control.observer": "luenberger"},
+        {"inference.memory": 8},
+        {"control.setpoint.z": 1},
+        {"inference.method": "paper"},
+        {"probing": {"amplitude": 1, "budget": 3}},
+    ],
+)
 def test_a_restored_twin_continues_the_same(settings):
     case = dt.load_case("oscillator-unstable", settings | {"inference.particles": 100})
     first, second, plant = case.twin(), case.twin(), case.simulated_plant()

@@ -13,14 +13,23 @@ def matrices(A, G, noise_root=None):
     return Matrices(A, G, None, None, None, noise_root, None, None)
 
 
-@given(st.sampled_from([1, 2, 3, 5, 9, 40]), st.integers(1, 11), st.floats(1e-3, 2), st.integers(0, 999))
+@given(
+    st.sampled_from([1, 2, 3, 5, 9, 40]),
+    st.integers(1, 11),
+    st.floats(1e-3, 2),
+    st.integers(0, 999),
+)
 def test_exact_hold_matches_scipy(states, count, step, seed):
     random = np.random.default_rng(seed)
     A, G, root = (random.normal(size=(count, states, width)) for width in (states, 2, states))
     found = discretize(matrices(A, G, root), step, ramps=True)
     for k in range(count):
         transition, held, rising, noise = hold(A[k], G[k], root[k] @ root[k].T, step)
-        pairs = zip((found.transition, found.gain, found.noise), (transition, np.hstack([held, rising]), noise), strict=True)
+        pairs = zip(
+            (found.transition, found.gain, found.noise),
+            (transition, np.hstack([held, rising]), noise),
+            strict=True,
+        )
         for mine, theirs in pairs:
             np.testing.assert_allclose(mine[k], theirs, atol=1e-10 * np.abs(theirs).max())
 
@@ -48,13 +57,18 @@ def test_modes_step_like_matrices(scheme):
     rates = np.array([0, 1e-12, -0.03, 0.5, -40])
     whole = discretize(matrices(np.diag(rates)[None], np.ones((1, 5, 1))), 0.3, scheme, ramps=True)
     expected = [np.diagonal(whole.transition[0]), *whole.gain[0].T]
-    np.testing.assert_allclose(discretize_modes(rates, 0.3, scheme), expected, atol=1e-13)
+    np.testing.assert_allclose(
+        discretize_modes(rates, 0.3, scheme, ramps=True), expected, atol=1e-13
+    )
 
 
 @given(st.integers(1, 30), st.integers(0, 999))
 def test_eigenvalues_with_unlike_matrices_side_by_side(size, seed):
     random = np.random.default_rng(seed)
-    dense, turn = random.normal(size=(size, size)), np.linalg.qr(random.normal(size=(size, size)))[0]
+    dense, turn = (
+        random.normal(size=(size, size)),
+        np.linalg.qr(random.normal(size=(size, size)))[0],
+    )
     A = np.array(
         [
             dense + dense.T,
@@ -72,4 +86,6 @@ def test_eigenvalues_with_unlike_matrices_side_by_side(size, seed):
     diagonalize(A, np.eye(size)[None], rates, vectors)
     for matrix, values, rows in zip(A, rates, vectors, strict=True):
         np.testing.assert_allclose(rows @ rows.T, np.eye(size), atol=1e-13)
-        np.testing.assert_allclose(rows.T @ (values * rows), matrix, atol=1e-13 * np.abs(matrix).max())
+        np.testing.assert_allclose(
+            rows.T @ (values * rows), matrix, atol=1e-13 * np.abs(matrix).max()
+        )

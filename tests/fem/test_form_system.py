@@ -26,7 +26,9 @@ def build(space, stiffness, **changes):
 def check_against_dolfinx(space, form):
     system = build(space, form)
     expected = fem.assemble_matrix(fem.form(form(VALUES))).to_dense()
-    np.testing.assert_allclose(-system.A.at(np.array([1.3, 0.2, 0.35])).toarray(), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        -system.A.at(np.array([1.3, 0.2, 0.35])).toarray(), expected, atol=1e-7
+    )
     return system
 
 
@@ -51,8 +53,13 @@ def test_parameters_may_enter_a_scalar_form_in_any_way():
 
 
 def test_elasticity_is_affine_in_its_lame_constants():
-    space = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 3, 3, mesh.CellType.quadrilateral), ("Lagrange", 1, (2,)))
-    strain, test = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(space), ufl.TestFunction(space)))
+    space = fem.functionspace(
+        mesh.create_unit_square(MPI.COMM_SELF, 3, 3, mesh.CellType.quadrilateral),
+        ("Lagrange", 1, (2,)),
+    )
+    strain, test = (
+        ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(space), ufl.TestFunction(space))
+    )
 
     def form(p):
         E, nu = p["a"], p["b"][0]

@@ -85,7 +85,11 @@ def square(request, tmp_path):
         ("skfem_quadratic_tri", 0.7853891, {}),
         ("skfem_mixedtriquad", 0.3864441, {"boundary": 2.4090128}),
         ("petsc_square_quad", 0.1, {"bottom": 1, "leftside": 0.1}),
-        ("petsc_square_bin_physnames", 1, dict.fromkeys(["bottom", "top", "leftside", "rightside"], 1)),
+        (
+            "petsc_square_bin_physnames",
+            1,
+            dict.fromkeys(["bottom", "top", "leftside", "rightside"], 1),
+        ),
         ("petsc_gmsh-3d-binary-64", 1, {"boundary": 4, "domain": 1}),
     ],
 )
@@ -96,13 +100,19 @@ def test_other_peoples_meshes(name, measure, groups):
     assert {group: field.regions[group] for group in groups} == pytest.approx(groups, abs=1e-7)
     point = field.points[field.cells[1:3], : field.dimension].mean(axis=0)
     everything = dt.Actuator(name="u", box=[[-9, 9]] * field.dimension)
-    system = load(path, degree=2, actuators=[everything], sensors=[dt.Sensor(name="T", point=point)])
+    system = load(
+        path, degree=2, actuators=[everything], sensors=[dt.Sensor(name="T", point=point)]
+    )
     assert system.B.at(ONE).sum() == pytest.approx(measure, abs=1e-7)
-    np.testing.assert_allclose((system.C.at(ONE) @ system.field.points)[0, : len(point)], point, atol=1e-9)
+    np.testing.assert_allclose(
+        (system.C.at(ONE) @ system.field.points)[0, : len(point)], point, atol=1e-9
+    )
 
 
 def test_cells_in_two_groups_or_none_are_neither_doubled_nor_dropped(square):
-    system = load(square, capacity={"lower part": 3, 2: 3, "default": 5}, boundary={1: {"robin": 2}})
+    system = load(
+        square, capacity={"lower part": 3, 2: 3, "default": 5}, boundary={1: {"robin": 2}}
+    )
     assert system.field.regions == pytest.approx({"lower part": 0.5, "2": 0.5, "base": 1})
     assert system.M.at(ONE).sum() == pytest.approx(4)
     assert system.A.at(ONE).sum() == pytest.approx(-2)
@@ -122,7 +132,7 @@ def test_every_truncation_is_refused(square):
     text = square.read_text()
     for end in range(0, len(text) - 2, 7):
         square.write_text(text[:end])
-        with pytest.raises(dt.InputError, match="truncated|not a Gmsh mesh"):
+        with pytest.raises(dt.InputError, match=r"truncated|not a Gmsh mesh"):
             load(square)
 
 

@@ -26,12 +26,20 @@ def steady(system, parameters=ONE, d=(), u=None):
     return fixed.field.values(state, known), outputs
 
 
-@pytest.mark.parametrize(("dimension", "degree", "cells"), [(1, 1, 16), (2, 1, 16), (3, 1, 10), (1, 2, 8), (2, 2, 8)])
+@pytest.mark.parametrize(
+    ("dimension", "degree", "cells"), [(1, 1, 16), (2, 1, 16), (3, 1, 10), (1, 2, 8), (2, 2, 8)]
+)
 def test_converges_to_a_decaying_cosine(dimension, degree, cells):
     shape = "*".join(f"cos(pi*{axis})" for axis in "xyz"[:dimension])
 
     def error(cells):
-        system = rod(mesh=unit(dimension, cells), degree=degree, capacity=2, reaction=-1, sensors=at_centre(dimension))
+        system = rod(
+            mesh=unit(dimension, cells),
+            degree=degree,
+            capacity=2,
+            reaction=-1,
+            sensors=at_centre(dimension),
+        )
         plant = dt.Case(system, dt.Time(0.05), plant=dt.Plant({"k": 0.8}, shape)).simulated_plant()
         exact = plant.state * np.exp((1 - 0.8 * dimension * np.pi**2) / 2 * 0.1)
         plant.advance([])
@@ -41,14 +49,24 @@ def test_converges_to_a_decaying_cosine(dimension, degree, cells):
     assert np.log2(error(cells) / error(2 * cells)) > degree + 0.8
 
 
-@pytest.mark.parametrize(("dimension", "cells", "squares"), [(1, 200, [0, 1, 4, 9, 16, 25]), (2, 48, [0, 1, 1, 2, 4, 4])])
+@pytest.mark.parametrize(
+    ("dimension", "cells", "squares"), [(1, 200, [0, 1, 4, 9, 16, 25]), (2, 48, [0, 1, 1, 2, 4, 4])]
+)
 def test_eigenvalues_and_the_eigenmode_sensor(dimension, cells, squares):
-    system = rod(mesh=unit(dimension, cells), sensors=[dt.Sensor(name="m", eigenmodes=6)], initial=dt.Initial(3))
+    system = rod(
+        mesh=unit(dimension, cells),
+        sensors=[dt.Sensor(name="m", eigenmodes=6)],
+        initial=dt.Initial(3),
+    )
     M, A, C = (matrix.at(ONE) for matrix in (system.M, system.A, system.C))
     modes = spsolve(M.tocsc(), C.T.toarray())
     np.testing.assert_allclose(modes.T @ (M @ modes), np.eye(6), atol=1e-9)
-    np.testing.assert_allclose(-modes.T @ (A @ modes), np.pi**2 * np.diag(squares), rtol=3e-3, atol=1e-6)
-    np.testing.assert_allclose((C @ system.initial_mean.at(ONE)).toarray()[:, 0], 3 * np.eye(6)[0], atol=1e-9)
+    np.testing.assert_allclose(
+        -modes.T @ (A @ modes), np.pi**2 * np.diag(squares), rtol=3e-3, atol=1e-6
+    )
+    np.testing.assert_allclose(
+        (C @ system.initial_mean.at(ONE)).toarray()[:, 0], 3 * np.eye(6)[0], atol=1e-9
+    )
     assert not system.notes
 
 
@@ -71,8 +89,14 @@ def test_boundary_data_disturbances_and_uncertain_boundary_values():
     system = rod(
         parameters={"k": dt.Uniform(1, 3), "h": dt.Uniform(1, 9), "wall": dt.Normal(0, 1)},
         disturbances=["air"],
-        boundary={"left": {"dirichlet": "wall + 1"}, "right": {"robin": "h", "ambient": "air", "neumann": 4}},
-        sensors=[dt.Sensor(name="wall_T", point=[0]), dt.Sensor(name="end", boundary="right", bias=10)],
+        boundary={
+            "left": {"dirichlet": "wall + 1"},
+            "right": {"robin": "h", "ambient": "air", "neumann": 4},
+        },
+        sensors=[
+            dt.Sensor(name="wall_T", point=[0]),
+            dt.Sensor(name="end", boundary="right", bias=10),
+        ],
     )
     values, outputs = steady(system, np.array([2.0, 5, 2]), d=[7])
     slope = (5 * (7 - 3) + 4) / (2 + 5)
@@ -101,8 +125,14 @@ def test_a_coefficient_that_is_not_affine_with_advection_and_a_source():
 def test_a_box_that_cuts_cells_is_integrated_exactly(dimension, smooth):
     box = np.array([[0.13, 0.52], [0.21, 0.4], [0.33, 0.9]])[:dimension]
     place = {"box": box.tolist(), "smooth": smooth}
-    system = rod(mesh=unit(dimension, 3), actuators=[dt.Actuator(name="u", gain="2*k", **place)], sensors=[dt.Sensor(name="T", **place)])
-    tolerance = 1e-3 if smooth and dimension > 1 else 1e-12  # the corners of a ramp are of high degree
+    system = rod(
+        mesh=unit(dimension, 3),
+        actuators=[dt.Actuator(name="u", gain="2*k", **place)],
+        sensors=[dt.Sensor(name="T", **place)],
+    )
+    tolerance = (
+        1e-3 if smooth and dimension > 1 else 1e-12
+    )  # the corners of a ramp are of high degree
     assert system.B.at(ONE).sum() == pytest.approx(2 * np.diff(box).prod(), rel=tolerance)
     centroid = system.C.at(ONE) @ system.field.points[:, :dimension]
     np.testing.assert_allclose(centroid[0], box.mean(axis=1), rtol=tolerance)
@@ -113,7 +143,9 @@ def test_a_micrometre_mesh_with_sensors_on_its_boundary():
     sensors = [dt.Sensor(name=f"T{k}", point=point) for k, point in enumerate(points)]
     mesh = {"rectangle": [[0, 2e-6], [0, 1e-6]], "cells": [14, 7]}
     system = rod(mesh=mesh, sensors=[*sensors, dt.Sensor(name="m", eigenmodes=2)])
-    np.testing.assert_allclose((system.C.at(ONE) @ system.field.points[:, :2])[:3], points, atol=1e-18)
+    np.testing.assert_allclose(
+        (system.C.at(ONE) @ system.field.points[:, :2])[:3], points, atol=1e-18
+    )
     assert system.field.measure == pytest.approx(2e-12, rel=1e-12)
     with pytest.raises(dt.InputError, match="outside the mesh"):
         rod(mesh=mesh, sensors=[dt.Sensor(name="T", point=[2.01e-6, 0])])
@@ -122,7 +154,9 @@ def test_a_micrometre_mesh_with_sensors_on_its_boundary():
 def test_the_correlated_belief_does_not_depend_on_the_mesh():
     sensors = [dt.Sensor(name=f"T{x}", point=[x]) for x in (0.45, 0.55)]
     for cells in (100, 400):
-        system = rod(mesh=unit(1, cells), sensors=sensors, initial=dt.Initial(0, 4, correlation_length=0.1))
+        system = rod(
+            mesh=unit(1, cells), sensors=sensors, initial=dt.Initial(0, 4, correlation_length=0.1)
+        )
         seen = system.C.at(ONE) @ system.initial_covariance.factor(ONE)
         covariance = seen @ seen.T
         assert covariance[0, 1] / covariance[0, 0] == pytest.approx(np.exp(-0.5), rel=0.01)
@@ -144,7 +178,9 @@ def test_fit_recovers_capacity_and_conductivity_from_the_cosine_series():
     capacity, conductivity, x, time = 2.0, 0.6, np.array([0.1, 0.8]), 0.02 * np.arange(101)
     waves = np.pi * np.arange(1, 2000)
     growth = 1 - np.exp(-np.outer(time, waves**2) * conductivity / capacity)
-    exact = time[:, None] / capacity + 2 / conductivity * (growth / waves**2) @ np.cos(np.outer(waves, x))
+    exact = time[:, None] / capacity + 2 / conductivity * (growth / waves**2) @ np.cos(
+        np.outer(waves, x)
+    )
     system = rod(
         parameters={"c": dt.Uniform(1, 4), "k": dt.Uniform(0.2, 2)},
         mesh=unit(1, 200),

@@ -18,12 +18,17 @@ def square_case(cells, **changes):
         sensors=[dt.Sensor(name="T1", point=[0.8, 0.3]), dt.Sensor(name="T2", point=[0.3, 0.9])],
         **{"reaction": -0.5, "initial": dt.Initial("1 + cos(pi*x)", 0.5)} | changes,
     )
-    return dt.Case(system, dt.Time(0.05, 2, 10), dt.Inference(200), plant=dt.Plant({"a": 0.6, "b": -0.4}))
+    return dt.Case(
+        system, dt.Time(0.05, 2, 10), dt.Inference(200), plant=dt.Plant({"a": 0.6, "b": -0.4})
+    )
 
 
 def stacked_log_likelihood(system, parameters, log):
     """The density of all samples at once, from the eigenvectors of the whole mesh."""
-    M, A, B, C, mean = (m.at(parameters).toarray() for m in (system.M, system.A, system.B, system.C, system.initial_mean))
+    M, A, B, C, mean = (
+        m.at(parameters).toarray()
+        for m in (system.M, system.A, system.B, system.C, system.initial_mean)
+    )
     rates, modes = linalg.eigh(A, M)
     state, rows, expected = modes.T @ M @ mean[:, 0], [], []
     for time, u in zip(log.time, log.u, strict=True):
@@ -32,10 +37,17 @@ def stacked_log_likelihood(system, parameters, log):
         state = np.exp(0.05 * rates) * state + np.expm1(0.05 * rates) / rates * (modes.T @ B @ u)
     seen, error = np.vstack(rows) @ modes.T @ M, (log.z - expected).ravel()
     covariance = 0.5 * seen @ seen.T + 1e-3 * np.eye(len(error))
-    return -(error @ np.linalg.solve(covariance, error) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    return (
+        -(error @ np.linalg.solve(covariance, error) + np.linalg.slogdet(2 * np.pi * covariance)[1])
+        / 2
+    )
 
 
-@pytest.mark.parametrize("diffusion", ["0.2 + 0.1*a*(x < 0.5) + 0.05*b*y", "0.2 * exp(a*cos(pi*x) + b*x*y)"], ids=["affine", "log-linear"])
+@pytest.mark.parametrize(
+    "diffusion",
+    ["0.2 + 0.1*a*(x < 0.5) + 0.05*b*y", "0.2 * exp(a*cos(pi*x) + b*x*y)"],
+    ids=["affine", "log-linear"],
+)
 def test_likelihood_on_2000_unknowns(diffusion):
     case = square_case(44, diffusion=diffusion)
     result = dt.run(case)
@@ -43,7 +55,9 @@ def test_likelihood_on_2000_unknowns(diffusion):
     full = [stacked_log_likelihood(case.system, draw, log) for draw in draws]
     assert case.system.states > 2000 > 20 * small.states
     np.testing.assert_allclose(case.model.log_likelihood(draws, log.z, log.u), full, atol=0.1)
-    assert case.model.full_order_log_likelihood(draws[0], case.model.record(log)) == pytest.approx(full[0], abs=0.01)
+    assert case.model.full_order_log_likelihood(draws[0], case.model.record(log)) == pytest.approx(
+        full[0], abs=0.01
+    )
     for term in (term for term in small.A.terms if isinstance(term, FieldTerm)):
         assert term.size < len(case.system.field.cell_types) / 4
         assert np.linalg.eigvalsh(term.stack()).max() < 1e-9
@@ -52,7 +66,12 @@ def test_likelihood_on_2000_unknowns(diffusion):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"diffusion": 0.1, "advection": ["1 + 0.5*a", "0.3*b"], "reaction": 0, "boundary": {"left": {"dirichlet": 1}}},
+        {
+            "diffusion": 0.1,
+            "advection": ["1 + 0.5*a", "0.3*b"],
+            "reaction": 0,
+            "boundary": {"left": {"dirichlet": 1}},
+        },
         {"diffusion": 0.2, "capacity": "1 + (0.5*a + 0.3*b) * (x < 0.5)"},
         {"diffusion": "0.2 + 0.1*a", "noise": dt.Noise(1e-3, "0.01 * exp(b)")},
         {"diffusion": "0.2 + 0.1*a", "initial": dt.Initial("exp(b*x)", 0)},
@@ -65,15 +84,25 @@ def test_against_the_unreduced_model(changes):
     draws, log = result.posterior.draws(2), result.log
     whole = case.varied(reduction=dt.Reduction(tolerance=0)).model
     assert case.model.small.states < whole.small.states / 2
-    np.testing.assert_allclose(*(m.log_likelihood(draws, log.z, log.u) for m in (case.model, whole)), atol=0.1)
+    np.testing.assert_allclose(
+        *(m.log_likelihood(draws, log.z, log.u) for m in (case.model, whole)), atol=0.1
+    )
     for draw in draws:
-        rates = [np.linalg.eigvals(m.small.evaluate(draw[None]).A[0]).real.max() for m in (case.model, whole)]
+        rates = [
+            np.linalg.eigvals(m.small.evaluate(draw[None]).A[0]).real.max()
+            for m in (case.model, whole)
+        ]
         assert (rates[0] < 0) == (rates[1] < 0)
 
 
 def test_the_basis_is_cached_by_content(monkeypatch):
     def case(diffusion):
-        return dt.Case(rod(mesh={"interval": [0, 1], "cells": 70}, diffusion=diffusion, initial=dt.Initial("x")), dt.Time(0.01, 1))
+        return dt.Case(
+            rod(
+                mesh={"interval": [0, 1], "cells": 70}, diffusion=diffusion, initial=dt.Initial("x")
+            ),
+            dt.Time(0.01, 1),
+        )
 
     first = case("1.5 * k").model.basis.vectors
     monkeypatch.setattr(model_module, "reduce_system", lambda *_: pytest.fail("reduced again"))

@@ -20,7 +20,10 @@ def read(folder, content, **settings):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         CLEAN.replace("z\n", "z (°C)\n").encode("cp1252"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", ",,\r\n"),
@@ -31,14 +34,18 @@ def read(folder, content, **settings):
         "# time (s)  u (N m)  z\n 0 1.5  -.25\n 1.5 +2 nan\n# pause\n4.  -3 1200.5",
         'time,u,z\ns,N,m\n"0","1,5","-0,25"\n"1,5",2,#N/A\n4,-3,"1.200,5"\n',
         'time,u,z\n0,1.5,-0.25\n1.5,2,\n4,-3,"1,200.5"\n',
-        "timestamp,u,z\n2024-03-31T01:59:59+01:00,1.5,-0.25\n2024-03-31T03:00:00.5+02:00,2,\n2024-03-31 01:00:03Z,-3,1200.5",
+        "timestamp,u,z\n2024-03-31T01:59:59+01:00,1.5,-0.25\n"
+        "2024-03-31T03:00:00.5+02:00,2,\n2024-03-31 01:00:03Z,-3,1200.5",
         "Date,Time,u,z\n31.12.2023,23:59:59,1.5,-0.25\n01.01.2024,00:00:00.5,2,\n01.01.2024,00:00:03,-3,1200.5",
-        "time u z\n1/2/2024 13:00:00 1.5 -0.25\n1/2/2024 13:00:01.5 2 nan\n1/2/2024 13:00:04 -3 1200.5",
+        "time u z\n1/2/2024 13:00:00 1.5 -0.25\n"
+        "1/2/2024 13:00:01.5 2 nan\n1/2/2024 13:00:04 -3 1200.5",
         "time,u,z\n1700000000000.1,1.5,-0.25\n1700000000001.6,2,\n1700000000004.1,-3,1200.5",
     ],
 )
 def test_ordinary_savings_read_alike(tmp_path, content):
-    np.testing.assert_array_equal(read(tmp_path, content), [[0, 1.5, -0.25], [1.5, 2, np.nan], [4, -3, 1200.5]])
+    np.testing.assert_array_equal(
+        read(tmp_path, content), [[0, 1.5, -0.25], [1.5, 2, np.nan], [4, -3, 1200.5]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +77,10 @@ def test_what_is_ambiguous_is_refused_with_its_row(tmp_path, content, cause):
 def test_settings_resolve_ambiguity(tmp_path):
     content = "когда;u;z\n01/02/2024;1;1,234\n01/03/2024;1;2,000\n".encode("cp1251")
     settings = {"encoding": "cp1251", "decimal": ",", "date_format": "%d/%m/%Y", "time_unit": "day"}
-    assert read(tmp_path, content, columns={"time": "когда"}, **settings).tolist() == [[0, 1, 1.234], [29, 1, 2]]
+    assert read(tmp_path, content, columns={"time": "когда"}, **settings).tolist() == [
+        [0, 1, 1.234],
+        [29, 1, 2],
+    ]
     assert read(tmp_path, "u,z\n1,2\n3,4", columns={"time": ""})[:, 0].tolist() == [0, 1]
 
 

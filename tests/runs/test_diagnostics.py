@@ -22,7 +22,9 @@ def test_a_right_model_raises_no_warning(log):
     assert summary["rms_error"]["one_step"]["z"] == pytest.approx(0.1, rel=0.15)
 
 
-@pytest.mark.parametrize(("gain", "wave", "problem"), [(3, 0, "times the expected size"), (0.9, 0.08, "correlated")])
+@pytest.mark.parametrize(
+    ("gain", "wave", "problem"), [(3, 0, "times the expected size"), (0.9, 0.08, "correlated")]
+)
 def test_a_wrong_model_is_reported(log, gain, wave, problem):
     with pytest.warns(dt.TwinWarning, match=problem):
         dt.fit(CASE, replace(log, z=gain * log.z + wave * np.sin(2 * log.time)[:, None]))

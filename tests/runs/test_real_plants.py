@@ -15,7 +15,9 @@ def test_nile():
     )
     case = dt.Case(system, dt.Time(1))
     log = dt.read_log(shared("data/nile/nile.csv"), case)
-    assert case.model.log_likelihood(np.log([[15099, 1469.1]]), log.z)[0] == pytest.approx(-641.585578, abs=1e-6)
+    assert case.model.log_likelihood(np.log([[15099, 1469.1]]), log.z)[0] == pytest.approx(
+        -641.585578, abs=1e-6
+    )
     result = dt.fit(case, log)
     print(result)
     assert np.all(np.abs(result.posterior.mean - [9.621, 7.210]) < 0.1 * np.array([0.207, 0.801]))
@@ -73,22 +75,55 @@ def run_from_files(name, truth, time, variance, initial, weight, matrices):
 
 def test_rail():
     control, time = dt.Control(input_weight=1e-3), dt.Time(50, 2000, 10)
-    result = run_from_files("Rail371", {"k": 1}, time, 0.01, dt.Initial(1, 0.01), control, lambda m: {"M": m("E"), "A": {"k": m("A")}})
-    assert np.linalg.norm(result.series["outputs"]) < 0.9 * np.linalg.norm(result.series["uncontrolled_outputs"])
+    result = run_from_files(
+        "Rail371",
+        {"k": 1},
+        time,
+        0.01,
+        dt.Initial(1, 0.01),
+        control,
+        lambda m: {"M": m("E"), "A": {"k": m("A")}},
+    )
+    assert np.linalg.norm(result.series["outputs"]) < 0.9 * np.linalg.norm(
+        result.series["uncontrolled_outputs"]
+    )
 
 
 @pytest.mark.parametrize("variance", [0, 1e-4])
 def test_thermal_block(variance):
     def matrices(stored):
-        return {"M": stored("E"), "A": {1: stored("A0") + stored("A3") + stored("A4"), "k1": stored("A1"), "k2": stored("A2")}}
+        return {
+            "M": stored("E"),
+            "A": {
+                1: stored("A0") + stored("A3") + stored("A4"),
+                "k1": stored("A1"),
+                "k2": stored("A2"),
+            },
+        }
 
     control = dt.Control(setpoint={"z1": 0.5})
-    result = run_from_files("thermal_block", {"k1": 0.1, "k2": 2}, dt.Time(0.05, 3, 10), 1e-5, dt.Initial(0, variance), control, matrices)
+    result = run_from_files(
+        "thermal_block",
+        {"k1": 0.1, "k2": 2},
+        dt.Time(0.05, 3, 10),
+        1e-5,
+        dt.Initial(0, variance),
+        control,
+        matrices,
+    )
     assert result.series["outputs"][-1, 0] == pytest.approx(0.5, abs=0.02)
 
 
 def test_building():
     control, time = dt.Control(input_weight=1e-6), dt.Time(0.02, 3, 25)
-    result = run_from_files("building", {"scale": 1}, time, 1e-6, dt.Initial([0] * 24 + [0.1] * 24, 1e-8), control, lambda m: {"A": {"scale": m("A")}})
+    result = run_from_files(
+        "building",
+        {"scale": 1},
+        time,
+        1e-6,
+        dt.Initial([0] * 24 + [0.1] * 24, 1e-8),
+        control,
+        lambda m: {"A": {"scale": m("A")}},
+    )
     outputs = result.series
     assert np.linalg.norm(outputs["outputs"]) < np.linalg.norm(outputs["uncontrolled_outputs"])

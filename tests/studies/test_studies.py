@@ -10,7 +10,9 @@ from dtwin_pde.studies.check import check
 
 
 def matrix_case(A, B, C, prior, **settings):
-    system = dt.matrix_system(parameters={"k": prior}, A=A, B=B, C=C, noise=dt.Noise(0.01), initial=dt.Initial(1, 0.1))
+    system = dt.matrix_system(
+        parameters={"k": prior}, A=A, B=B, C=C, noise=dt.Noise(0.01), initial=dt.Initial(1, 0.1)
+    )
     return dt.Case(system, dt.Time(0.1, 3), **settings)
 
 
@@ -29,8 +31,13 @@ def test_check_names_the_mode():
 
 @pytest.mark.fenicsx
 def test_check_finds_a_mode_of_a_reduced_pde_that_nothing_touches():
-    middle = {"actuators": [dt.Actuator(name="u", box=[0.4, 0.6])], "sensors": [dt.Sensor(name="T", point=[0.5])]}
-    system = rod(mesh={"interval": [0, 1], "cells": 400}, diffusion="0.03 * k", reaction=-1, **middle)
+    middle = {
+        "actuators": [dt.Actuator(name="u", box=[0.4, 0.6])],
+        "sensors": [dt.Sensor(name="T", point=[0.5])],
+    }
+    system = rod(
+        mesh={"interval": [0, 1], "cells": 400}, diffusion="0.03 * k", reaction=-1, **middle
+    )
     report = check(dt.Case(system, dt.Time(0.1, 5)))
     assert (report["stabilizable"], report["detectable"]) == (False, False)
 
@@ -39,10 +46,14 @@ def test_a_study_is_calibrated_and_repeats_run():
     case = scalar_case(dt.Uniform(-1, 1), 0.5, end=3)
     summary = dt.study(case, 100, truths=True).summary()
     assert 0.82 <= summary["coverage"] <= 0.97
-    assert summary["parameters"]["rate"]["rms_error"] == pytest.approx(summary["parameters"]["rate"]["rms_std"], rel=0.25)
+    assert summary["parameters"]["rate"]["rms_error"] == pytest.approx(
+        summary["parameters"]["rate"]["rms_std"], rel=0.25
+    )
     runs = dt.study(case, 2, seed=3).runs
     assert runs["cost"][1] == pytest.approx(dt.run(case, seed=4).summary["cost"])
-    assert runs["reference_cost"][1] == pytest.approx(dt.run(scalar_case(0.5, end=3), seed=4).summary["cost"])
+    assert runs["reference_cost"][1] == pytest.approx(
+        dt.run(scalar_case(0.5, end=3), seed=4).summary["cost"]
+    )
 
 
 def test_placement_is_exact_for_a_linear_gaussian_problem():
@@ -54,14 +65,16 @@ def test_placement_is_exact_for_a_linear_gaussian_problem():
     )
     placement = dt.place(dt.Case(system, dt.Time(0.1, 3)), 1)
     decay = np.exp(-0.1 * np.arange(31))
-    information = (1 - decay) @ np.linalg.solve(0.5 * np.eye(31) + np.outer(decay, decay), 1 - decay)
+    information = (1 - decay) @ np.linalg.solve(
+        0.5 * np.eye(31) + np.outer(decay, decay), 1 - decay
+    )
     assert placement.chosen == ["z2"]
     assert placement.information == pytest.approx([0, np.log(1 + 4 * information) / 2], abs=1e-4)
     assert placement.spread[1, 0] == pytest.approx((information + 1 / 4) ** -0.5, rel=1e-4)
 
 
 def test_placement_keeps_unstable_modes_in_sight():
-    case = matrix_case(np.diag([0.5, 0.5, 0]).tolist()[:2] + [[0, 0, "-k"]], None, np.eye(3), dt.Uniform(1, 2))
+    case = matrix_case([[0.5, 0, 0], [0, 0.5, 0], [0, 0, "-k"]], None, np.eye(3), dt.Uniform(1, 2))
     assert sorted(dt.place(case, 2).chosen) == ["z1", "z2"]
     assert dt.place(case, 1, keep=["z1", "z2"]).chosen == ["z3"]
     with pytest.raises(dt.InputError, match="detectable"):
@@ -88,10 +101,18 @@ def test_placement_against_enumeration_and_with_spacing():
             m = system.evaluate(system.parameters.from_latent((latent + nudge)[None]))
             rows = np.array([m.C[0] @ expm(m.A[0] * 0.05 * j) for j in range(21)])
             outputs.append(rows @ (m.mean[0, :, 0] + m.root[0] @ draw))
-        slopes, seen = (np.array(outputs[1:]) - outputs[0]).T / 1e-5, (rows @ m.root[0]).swapaxes(0, 1)
+        slopes, seen = (
+            (np.array(outputs[1:]) - outputs[0]).T / 1e-5,
+            (rows @ m.root[0]).swapaxes(0, 1),
+        )
         for layout in map(list, layouts):
             J, S = slopes[layout].reshape(63, 3), seen[layout].reshape(63, -1)
-            gains.append(np.linalg.slogdet(np.eye(3) + J.T @ np.linalg.solve(S @ S.T + 1e-3 * np.eye(63), J))[1] / 2)
+            gains.append(
+                np.linalg.slogdet(
+                    np.eye(3) + J.T @ np.linalg.solve(S @ S.T + 1e-3 * np.eye(63), J)
+                )[1]
+                / 2
+            )
     expected = dict(zip(layouts, np.reshape(gains, (40, -1)).mean(axis=0), strict=True))
     placement = dt.place(case, 3, among=points, keep=[])
     mine = expected[tuple(sorted(round(10 * x) for (x,) in placement.chosen))]

@@ -25,7 +25,9 @@ class Page(HTMLParser):
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
-    case = dt.load_case("oscillator-unstable", {"system.outputs": [NAME], "inference.particles": 100})
+    case = dt.load_case(
+        "oscillator-unstable", {"system.outputs": [NAME], "inference.particles": 100}
+    )
     page = Page(dt.plot(dt.run(case), tmp_path)[-1])
     assert "script" not in page.tags
     assert NAME in page.text
@@ -38,7 +40,12 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
 def square():
     def system(cells):
         mesh = {"rectangle": [[0, 1], [0, 1]], "cells": cells}
-        return rod(mesh=mesh, degree=2, sensors=[dt.Sensor(name=NAME, point=[0.2, 0.3])], initial=dt.Initial("x"))
+        return rod(
+            mesh=mesh,
+            degree=2,
+            sensors=[dt.Sensor(name=NAME, point=[0.2, 0.3])],
+            initial=dt.Initial("x"),
+        )
 
     plant = dt.Plant({"k": 1}, "x", system=system(5))
     return dt.run(dt.Case(system(2), dt.Time(0.02, 0.06), dt.Inference(50), plant=plant))

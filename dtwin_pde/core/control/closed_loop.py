@@ -39,18 +39,23 @@ class ClosedLoop:
     ) -> ClosedLoop:
         """Couple the plant to  ŷ⁺ = Â ŷ + B̂ u + L (Ĉ ŷ - z),  u = K (ŷ + N (z - Ĉ ŷ)).
 
-        Without N, the input uses the prediction ŷ, and F is the paper's F(σ, σ̂).
+        Without N, the input uses the prediction ŷ, and F is the paper's F(σ, σ̂). The plant may
+        be a stack of systems.
         """
-        through = K @ N if N is not None else np.zeros((len(K), len(plant.C)))
+        through = K @ N if N is not None else np.zeros((len(K), len(twin.C)))
         from_error = through @ twin.C - K
         from_state = through @ plant.C - from_error
         mismatch, observer = plant.B - twin.B, twin.A + L @ twin.C
-        F = np.block([
-            [plant.A + plant.B @ from_state, plant.B @ from_error],
-            [plant.A - observer + L @ plant.C + mismatch @ from_state, observer + mismatch @ from_error],
-        ])  # fmt: skip
-        noise_gain = np.vstack([plant.B @ through, mismatch @ through + L])
-        return cls(F, noise_gain, plant.R, np.tile(plant.Q, (2, 2)))
+        y_y, y_e, e_y, e_e = np.broadcast_arrays(
+            plant.A + plant.B @ from_state,
+            plant.B @ from_error,
+            plant.A - observer + L @ plant.C + mismatch @ from_state,
+            observer + mismatch @ from_error,
+        )
+        noise_gain = np.block([[plant.B @ through], [mismatch @ through + L]])
+        return cls(
+            np.block([[y_y, y_e], [e_y, e_e]]), noise_gain, plant.R, np.tile(plant.Q, (2, 2))
+        )
 
     @property
     def spectral_radius(self) -> float:
@@ -76,6 +81,20 @@ class ClosedLoop:
     def _noise(self, R: Array | None) -> Array:
         R = self.R if R is None else np.atleast_2d(R)
         return self.noise_gain @ R @ self.noise_gain.T + self.process_covariance
+
+
+def count_stable(stack: Array) -> int:
+    """Count the matrices whose powers decay. Squaring tells that sooner than eigenvalues do."""
+    stable = 0
+    for _ in range(40):
+        sizes = np.abs(stack).sum(axis=2).max(axis=1)
+        stable += int((sizes < 1).sum())
+        stack = stack[(sizes >= 1) & (sizes < 1e60)]
+        if not len(stack):
+            break
+        stack = np.where(np.abs(stack) < 1e-100, 0.0, stack)  # subnormal numbers are slow
+        stack = stack @ stack
+    return stable
 
 
 def common_contraction(loops: Sequence[ClosedLoop]) -> tuple[float, Array] | None:

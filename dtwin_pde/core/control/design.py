@@ -52,11 +52,18 @@ class Designer:
         self._last: Gains | None = None
 
     def sampled(self, parameters: Array, scheme: str) -> Sampled:
-        matrices = self.model.small.evaluate(parameters[None])
+        """Return the discrete system for shape (p,), or a stack of them for shape (N, p)."""
+        matrices = self.model.small.evaluate(np.atleast_2d(parameters))
         step = discretize(matrices, self.model.step, scheme)
-        A, B = step.transition[0], step.gain[0, :, : len(self.input_weight)]
-        Q = np.zeros_like(A) if step.noise is None else step.noise[0]
-        return Sampled(A, B, matrices.C[0], Q, matrices.R[0])
+        A, B = step.transition, step.gain[:, :, : len(self.input_weight)]
+        stacks = (
+            A,
+            B,
+            matrices.C,
+            np.zeros_like(A[:1]) if step.noise is None else step.noise,
+            matrices.R,
+        )
+        return Sampled(*(stack if parameters.ndim == 2 else stack[0] for stack in stacks))
 
     def state_weight(self, C: Array) -> Array:
         return C.T @ (self.objective.output_weight @ C) + self._state_weight
@@ -147,5 +154,5 @@ class Designer:
                 "No observer gain could be verified at an estimate, which may be undetectable. "
                 "The twin kept its last one.",
             )
-        last = self._last and self._last.L
+        last = self._last.L if self._last else None
         return np.zeros_like(twin.C.T) if last is None else last

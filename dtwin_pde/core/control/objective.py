@@ -1,4 +1,4 @@
-"""What the controller is asked to do, checked and written in the coordinates of the small system."""
+"""What the controller is asked to do, checked against the system."""
 
 from typing import Any
 

@@ -53,15 +53,16 @@ class Regulator:
             u += self._feedforward.offset(known, setpoint, self._correction, self._residual)
         return u
 
-    def closed_loops(self, plants: Array) -> list[ClosedLoop]:
-        """Return the loop that the present gains close around each row of parameters."""
+    def closed_loop(self, parameters: Array) -> ClosedLoop:
+        """Return the loop that the present gains close around a plant, or a stack of them."""
         designer, K, L, N = self.designer, self.gains.K, self.gains.L, None
         twin = designer.sampled(self.gains.estimate, designer.scheme)
         if L is None:
             N = self.observer.correction_gain()
             L = -twin.A @ N
-        scheme = designer.model.time.scheme
-        return [ClosedLoop.of(designer.sampled(row, scheme), twin, K, L, N) for row in plants]
+        return ClosedLoop.of(
+            designer.sampled(parameters, designer.model.time.scheme), twin, K, L, N
+        )
 
     def snapshot(self) -> dict[str, Any]:
         state = {name: getattr(self.observer, name) for name in ("mean", "root", "innovations")}

@@ -55,7 +55,7 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def reach(A: Array, B: Array, eigenvalue: complex) -> tuple[float, Array]:
-    """Return how well B reaches a mode of A, from 0 to about 1, and the worst combination of states.
+    """Return how well B reaches a mode of A, from 0 to about 1, and the shape it reaches least.
 
     This is the Popov-Belevitch-Hautus test. With (A', C') it tells how well C sees the mode.
     """

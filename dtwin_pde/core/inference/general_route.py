@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.inference.record import Record
@@ -12,6 +12,7 @@ from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.system import Matrices
 
 _KEPT_STEPS = 16
+_FLUSH_EVERY = 16
 
 
 class KalmanFilter:
@@ -30,7 +31,7 @@ class KalmanFilter:
         self._run: tuple[float, bytes] = (-1.0, b"")
         self._gains, self._variances = np.empty(0), np.empty(0)
         self._earlier: Array | None = None
-        self._frozen = False
+        self._frozen, self._predictions = False, 0
 
     def advance(self, step: float, forcing: Array, known: Array, z: Array) -> float:
         """Take one row of a `Record`, and return its log-likelihood given the earlier ones."""
@@ -63,7 +64,9 @@ class KalmanFilter:
         if not self._frozen:
             self.root = transition @ self.root
             if noise_root is None:
-                self.root[np.abs(self.root) < 1e-120] = 0.0  # subnormal numbers are slow
+                self._predictions += 1
+                if self._predictions % _FLUSH_EVERY == 0:
+                    self.root[np.abs(self.root) < 1e-120] = 0.0  # subnormal numbers are slow
             else:
                 self.root = triangular_root(np.hstack([self.root, noise_root]))
         return noise_root
@@ -95,7 +98,9 @@ class KalmanFilter:
             seen = sensor @ self.root
             variance = 1.0 + seen @ seen
             covariance = self.root @ seen
-            self.root = self.root - (covariance / (variance + math.sqrt(variance)))[:, None] * seen
+            shrink = -1 / (variance + math.sqrt(variance))
+            # In place only on our own copy: a snapshot may hold the root of the last row.
+            self.root = blas.dger(shrink, seen, covariance, a=self.root.T, overwrite_a=i > 0).T
             self._gains[i], self._variances[i] = covariance / variance, variance
 
     def _check_convergence(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.inference.paper_sampler import PaperTarget, paper_update
 from dtwin_pde.core.inference.posterior import Posterior, normalized, systematic
-from dtwin_pde.core.inference.record import Record
+from dtwin_pde.core.inference.record import History, Record
 from dtwin_pde.core.inference.smc import Cloud, smc_update
 from dtwin_pde.core.inference.target import Anchor, Target
 from dtwin_pde.core.model import Belief, Filters, Model, absorb
@@ -31,7 +31,7 @@ class Learner:
         self._target = (Target if self._exact else PaperTarget)(model, ranks)
         self._cloud = _fresh(latent if self._exact else parameters.from_latent(latent), 0.0)
         self._history: Record | None = None
-        self._forgotten = 0
+        self._store, self._forgotten = History(), 0
         self._centre = self._position = np.zeros(len(parameters))
         self.posterior = self._describe(parameters.expectation())
 
@@ -46,7 +46,7 @@ class Learner:
         update = smc_update if self._exact else paper_update
         random = stream(self.seed, Purpose.UPDATE, self.samples)
         self._cloud = update(self._cloud, self._target, old, new, self.settings, random)
-        self._history = old + new
+        self._history = self._store.extended(new)
         self.posterior = self._describe(self.posterior.estimate)
         centre, covariance = _moments(self._cloud.positions, self.posterior.weights)
         shift = centre - self._centre
@@ -76,7 +76,7 @@ class Learner:
         )
 
     def drawn_beliefs(self, count: int, later: Record | None = None) -> tuple[Array, Belief]:
-        """Return posterior draws, and the state filtered at each through the history and `later`."""
+        """Return posterior draws, and their states filtered through the history and `later`."""
         positions = self._drawn(count)
         values, initial = self._target.values(positions), self._target.initial(positions)
         record = self._history + later if self._history and later else self._history or later
@@ -115,7 +115,8 @@ class Learner:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._cloud, self._forgotten = Cloud(**state["cloud"]), state["forgotten"]
-        self._history = Record(**state["history"]) if "history" in state else None
+        self._store, rows = History(), state.get("history")
+        self._history = self._store.extended(Record(**rows)) if rows else None
         if "anchor" in state:
             self._target = Target(self.model, self.ranks, Anchor(**state["anchor"]))
         self._centre, self._position = state["centre"], state["position"]
@@ -152,7 +153,7 @@ class Learner:
         self._target = Target(
             self.model, self.ranks, Anchor(centre, spread, line[0], line[1:].T, root)
         )
-        self._forgotten, self._history = self.samples, None
+        self._forgotten, self._history, self._store = self.samples, None, History()
         random = stream(self.seed, Purpose.PARTICLES, self._forgotten)
         self._cloud = _fresh(
             self._parameters.sample_latent(count, random), self._cloud.log_evidence

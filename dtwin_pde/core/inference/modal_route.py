@@ -52,7 +52,8 @@ class ModalFilters:
         total = np.zeros(len(self._rates))
         for piece in record.pieces:
             steps = np.array([*piece.steps, 0.0])  # the index -1 finds the zero step
-            tables = discretize_modes(self._rates, steps, self._scheme)
+            ramps = record.forcing.shape[1] > self._fixed[0].shape[2]
+            tables = discretize_modes(self._rates, steps, self._scheme, ramps=ramps)
             _filter(*map(contiguous, tables), *self._fixed, *piece.rows, *self._belief, total)
         return total
 

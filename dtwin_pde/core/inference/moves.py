@@ -48,7 +48,7 @@ def move(
     for sweep in range(max_sweeps):
         if pieces == 1 or sweep % _REFIT_EVERY == 1:
             fits = [Mixture.fit(positions[other], pieces) for other in reversed(halves)]
-        jumping = random.uniform(size=count) < (0.5 if pieces > 1 else 0.0)
+        jumping = np.less(random.uniform(size=count), 0.5 if pieces > 1 else 0.0)
         pairs = [
             fit.propose(positions[half], step_size, jumping[half], random)
             for fit, half in zip(fits, halves, strict=True)

@@ -18,7 +18,12 @@ def coupled_system(plant: Sampled, twin: Sampled, K: Array, L: Array) -> tuple[A
 
 
 def stacked_log_likelihood(
-    coupled: tuple[Array, Array, Array], R: Array, mean: Array, covariance: Array, twin_start: Array, z: Array
+    coupled: tuple[Array, Array, Array],
+    R: Array,
+    mean: Array,
+    covariance: Array,
+    twin_start: Array,
+    z: Array,
 ) -> float:
     """Return the log-density of all rows of z at once, for y(0) ~ N(mean, covariance)."""
     (A, B, C), (samples, outputs) = coupled, z.shape
@@ -35,5 +40,9 @@ def stacked_log_likelihood(
     spread = from_state @ covariance @ from_state.T
     spread += from_noise @ np.kron(np.eye(samples), R) @ from_noise.T
     root = linalg.cholesky(spread, lower=True)
-    white = linalg.solve_triangular(root, z.ravel() - from_start @ np.concatenate([mean, twin_start]), lower=True)
-    return float(-white @ white / 2 - np.log(root.diagonal()).sum() - z.size * np.log(2 * np.pi) / 2)
+    white = linalg.solve_triangular(
+        root, z.ravel() - from_start @ np.concatenate([mean, twin_start]), lower=True
+    )
+    return float(
+        -white @ white / 2 - np.log(root.diagonal()).sum() - z.size * np.log(2 * np.pi) / 2
+    )

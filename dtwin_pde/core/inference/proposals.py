@@ -80,7 +80,9 @@ class Mixture:
 
     def _membership(self, radii: Array, sharpness: float = 1.0) -> tuple[Array, Array]:
         """Return each piece's share of each point, and the log-density up to a constant."""
-        heights = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        heights = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(
+            axis=1
+        )
         logs = heights[:, None] - (_FREEDOM + self.centres.shape[1]) / 2 * np.log(radii)
         if len(logs) == 1:
             return np.ones_like(logs), logs[0]

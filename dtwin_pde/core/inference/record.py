@@ -76,6 +76,24 @@ class Record:
         return [Piece.of(self[a:b], steps[a:b]) for a, b in spans if b > a]
 
 
+class History:
+    """A record that grows at a cost which does not depend on its length."""
+
+    def __init__(self) -> None:
+        self._room: Record | None = None
+        self._used = 0
+
+    def extended(self, new: Record) -> Record:
+        """Append rows, and return all rows so far. Records returned earlier stay valid."""
+        start, self._used = self._used, self._used + len(new)
+        if self._room is None or self._used > len(self._room):
+            filled = self._room[:start] + new if self._room else new
+            self._room = filled + filled
+        for room, rows in zip(self._room.arrays, new.arrays, strict=True):
+            room[start : self._used] = rows
+        return self._room[: self._used]
+
+
 @dataclass(frozen=True)
 class Piece:
     """Rows with their steps as indices into `steps`; the index of a zero step is -1.

@@ -1,0 +1,43 @@
+BIN := .venv/bin
+
+.PHONY: demo test lint bench studies meshes
+
+demo: .venv/.ready
+	$(BIN)/dtwin run plate-2d
+
+test: .venv/.ready
+	$(BIN)/pytest -n 2
+
+lint: .venv/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Timings: run them on a quiet machine.
+bench: .venv/.ready .venv-bench/.ready .venv-particles/.ready
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/ranks.py
+	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/kernels.py
+
+studies: .venv/.ready
+	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/studies.py
+
+meshes: .venv/.ready
+	$(BIN)/python -m pip install --quiet -c constraints.txt gmsh
+	$(BIN)/python $(BIN)/gmsh -2 meshes/plate.geo -o dtwin_pde/cases/plate.msh
+
+.venv/.ready: pyproject.toml constraints.txt scripts/setup.sh
+	sh scripts/setup.sh
+	touch $@
+
+.venv-bench/.ready: pyproject.toml | .venv/.ready
+	$(BIN)/python -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet -e ".[bench]"
+	touch $@
+
+# `particles` needs NumPy 1, so it cannot share an environment with dtwin_pde.
+.venv-particles/.ready: | .venv/.ready
+	$(BIN)/python -m venv .venv-particles
+	.venv-particles/bin/pip install --quiet particles==0.4
+	touch $@

@@ -1,0 +1,20 @@
+# conda env create -f docker/environment.yml && conda activate dtwin_pde && pip install .
+name: dtwin_pde
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - c-compiler
+  - matplotlib-base
+  - numba
+  - pyvista
+  - rich
+  - scipy>=1.15
+  - threadpoolctl
+  - tomli-w
+  - pip
