@@ -18,7 +18,7 @@ import dtwin_pde as dt
 
 def heat_sink(resolution):
     # A base with five fins, cut out of a box. Each rank holds the whole mesh.
-    cells = resolution * np.array([13, 10, 10])
+    cells = resolution * np.array([13, 12, 10])
     block = mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [2.6, 4, 2]], cells)
     everything = np.arange(6 * cells.prod(), dtype=np.int32)
     x, _, z = mesh.compute_midpoints(block, 3, everything).T

@@ -3,6 +3,8 @@
 import shlex
 from argparse import Namespace
 
+import numpy as np
+
 from dtwin_pde.cli.display import print_table, waiting
 from dtwin_pde.cli.workspace import read_case
 from dtwin_pde.core.ranks import Ranks
@@ -50,6 +52,7 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
                 f"{mesh['cells']} cells in {mesh['dimension']}-D, measure {mesh['measure']:.7g}",
             ]
         )
+        rows.append(["  within", str(np.round(mesh["bounds"], 12).tolist())])
         rows += [
             [f"  {name}", f"measure {measure:.7g}"] for name, measure in mesh["regions"].items()
         ]

@@ -3,8 +3,6 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from dtwin_pde.cli.display import print_table, progress, waiting
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, settings
 from dtwin_pde.core.ranks import Ranks
@@ -121,7 +119,7 @@ def place(arguments: Namespace, ranks: Ranks) -> None:
     ranks.from_root(write)
     labels = [
         "installed",
-        *(f"+ {np.round(each, 4).tolist() if field else each}" for each in chosen.chosen),
+        *(f"+ {', '.join(f'{x:.4g}' for x in each) if field else each}" for each in chosen.chosen),
     ]
     rows = [
         [label, gain, *spread[:8]]

@@ -67,7 +67,8 @@ def output_folder(arguments: Namespace, case: Case, ranks: Ranks) -> Path:
         ):
             hint = "--resume to continue, " if (folder / FILE_NAME).exists() else ""
             raise InputError(
-                f"{folder} is not empty; give {hint}--overwrite to replace results, or another --out"
+                f"{folder} is not empty; give {hint}--overwrite to replace its results, "
+                "or another --out"
             )
         return folder
 

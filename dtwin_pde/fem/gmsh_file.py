@@ -3,6 +3,7 @@
 Gmsh's own reader runs scripts, and others lose cells that are in two groups or in none.
 """
 
+import codecs
 import re
 from dataclasses import dataclass, field
 
@@ -76,6 +77,10 @@ class _Numbers:
 
 
 def parse_gmsh(content: bytes) -> GmshFile:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # text that an editor saved
+        content = content.decode("utf-16", errors="replace").encode()
+    if b"\n" not in content:
+        content = content.replace(b"\r", b"\n")
     header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])[ \t\r]*\n", content[:4096])
     if not header:
         raise InputError(

@@ -21,6 +21,7 @@ from dtwin_pde.systems.log import Log
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _TIME_NAMES = ("time", "t", "timestamp", "datetime", "date time", "date", "seconds", "year")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$|\s+/\s*\S+$|\s+in\s+\S+$")
+_SHEET_ERROR = re.compile(r"#[A-ZÄÖÜ/0]+[!?]?|#{3,}")
 _HEADER_WITHIN = 500
 
 
@@ -134,7 +135,7 @@ def _matches(header: Sequence[str], name: str) -> list[int]:
         lambda heading: heading in (name, f"'{name}"),
         lambda heading: _UNIT.sub("", heading) == name,
         lambda heading: _folded(heading) == folded,
-        lambda heading: _folded(_UNIT.sub("", heading)) == folded,
+        lambda heading: _UNIT.sub("", _folded(heading)) == folded,
     )
     for test in tests:
         if found := [place for place, heading in enumerate(header) if test(heading)]:
@@ -220,7 +221,9 @@ def _data_rows(
     rows: list[list[str]] = []
     for number, line in enumerate(lines[start + 1 :], start=start + 2):
         row = _split(line, delimiter)
-        comment = line.lstrip().startswith(("#", "%")) and not cells.is_missing(row[0])
+        comment = line.lstrip().startswith(("#", "%")) and not (
+            len(row) > 1 and _SHEET_ERROR.fullmatch(row[0])
+        )
         if not any(row) or comment or line == lines[start]:
             continue
         if number == start + 2 and not any(

@@ -36,8 +36,11 @@ class Fit:
     ) -> None:
         self.case, self.seed, self.notes = case, seed, Notes()
         log = checked_log(case.system, case.time.step, log.z, log.u, log.d, log.time)
-        if np.isnan(log.z).all():
+        silent = np.array(case.system.outputs)[np.isnan(log.z).all(axis=0)]
+        if len(silent) == len(case.system.outputs):
             raise InputError("the log holds no measurement")
+        if len(silent):
+            self.notes.add("silent", f"The log holds no value of {', '.join(silent)}.")
         self.log, self._spikes = self._without_spikes(log)
         spacing = float(np.median(np.diff(log.time))) if len(log) > 1 else case.time.step or 1.0
         step = case.time.step or spacing

@@ -35,7 +35,11 @@ def check(case: Case, comm: Any = None) -> dict[str, Any]:
             "cells": len(field.cell_types),
             "measure": field.measure,
         }
-        report["mesh"] = mesh | {"regions": dict(field.regions)}
+        bounds = np.column_stack([field.points.min(axis=0), field.points.max(axis=0)])
+        report["mesh"] = mesh | {
+            "bounds": bounds[: field.dimension].tolist(),
+            "regions": dict(field.regions),
+        }
     if case.plant and case.time.step:
         case.simulated_plant()
     if case.time.step is None:

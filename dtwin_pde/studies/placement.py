@@ -106,13 +106,14 @@ def place(
     if candidates.points is None or system.field is None:
         labels: list[Any] = [system.outputs[k] for k in candidates.outputs]
     else:
-        labels = candidates.points[:, : system.field.dimension].tolist()
+        digits = 10 - int(np.log10(np.ptp(system.field.points, axis=0).max()))
+        labels = (candidates.points[:, : system.field.dimension].round(digits) + 0.0).tolist()
     prior = system.parameters.sample(4000, stream(seed, Purpose.PLACEMENT)).std(axis=0)
     variances = averaged(lambda one: [one.slopes**2 * one.variances(stage) for stage in stages])
     return Placement(
         system.parameters.names,
         [labels[k] for k in chosen],
-        averaged(lambda one: [one.gain(stage) for stage in stages]),
+        averaged(lambda one: [one.gain(stage) for stage in stages]).round(9),
         np.minimum(np.sqrt(variances), prior),
         labels,
         averaged(lambda one: one.gains([], np.arange(len(candidates)))),

@@ -43,7 +43,8 @@ def write_paraview_series(fields: dict[str, Any], folder: Path) -> None:
 def draw_fields(scene: Scene, fields: dict[str, Any], path: Path) -> None:
     """One row for each of three times. In a row, the plant and the twin share their colours."""
     frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
-    picks = np.unique([0, len(times) // 5, len(times) - 1])
+    first = int(not frames["plant"][0].any())  # a field that starts at rest shows nothing at first
+    picks = np.unique(np.clip([0, len(times) // 5, len(times) - 1], first, len(times) - 1))
     warp = _warp(scene, frames)
     with panels(path, 3 * len(picks), 3, _panel_size(scene)) as (figure, axes):
         for row, k in enumerate(picks):
@@ -187,7 +188,7 @@ def _panel(axis: Any, picture: Array, title: str, scale: Scale | None) -> Any:
 
 
 def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
-    for kind, marker in (("sensors", "o"), ("actuators", "^")):
+    for kind, marker, lift in (("sensors", "o", 6), ("actuators", "^", -12)):
         if places := scene.mesh[kind]:
             pixels = scene.pixels(np.array(list(places.values())))
             axis.plot(
@@ -195,4 +196,12 @@ def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
             )
             for name, pixel in zip(places if labels else (), pixels, strict=False):
                 frame = {"facecolor": "white", "alpha": 0.75, "pad": 0.8, "linewidth": 0}
-                axis.annotate(name, pixel, (5, 4), textcoords="offset points", size=7, bbox=frame)
+                axis.annotate(
+                    name,
+                    pixel,
+                    (0, lift),
+                    textcoords="offset points",
+                    ha="center",
+                    size=7,
+                    bbox=frame,
+                )

@@ -58,6 +58,7 @@ def test_ordinary_savings_read_alike(tmp_path, content):
         ("time,u,z\n0,1,5,2\n", "row 2 has 4 fields"),
         ("time u z\n0 1 2\n1 2\n", "row 3 has 2 fields"),
         ("time,u,z\n0,1,1\n1,1,broken\n", "row 3.*'broken' is not a number"),
+        ("time,u,z\n#DIV/0!,1,1\n1,1,1\n", "row 2.*not a time"),
         ("time,u,z\n0,1,inf\n", "not a number"),
         ("time,u,z\n0,1,1_0\n", "not a number"),
         ("time;u;z\n0;1;1,234\n", "log.decimal"),

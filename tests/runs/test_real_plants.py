@@ -74,7 +74,7 @@ def run_from_files(name, truth, time, variance, initial, weight, matrices):
 
 
 def test_rail():
-    control, time = dt.Control(input_weight=1e-3), dt.Time(50, 2000, 10)
+    control, time = dt.Control(input_weight=0.1), dt.Time(500, 30_000, 10)
     result = run_from_files(
         "Rail371",
         {"k": 1},

@@ -1,0 +1,42 @@
+"""What a release has stored must open in every later one. Never regenerate tests/stored/."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, dtwin, figures, summary
+
+import dtwin_pde as dt
+
+
+@pytest.fixture(params=["format-1"])
+def stored(request, tmp_path):
+    return shutil.copytree(ROOT / "tests/stored" / request.param, tmp_path / "stored")
+
+
+def test_a_result_opens_and_is_drawn(stored):
+    result = dt.load_result(stored / "run")
+    assert result.summary["cost"] == summary(stored / "run")["cost"]
+    assert result.posterior.mean[0] == pytest.approx(
+        summary(stored / "run")["parameters"]["rate"]["mean"]
+    )
+    assert len(dt.plot(result, stored / "run")) == 5
+
+
+@pytest.mark.parametrize(
+    "command", [["run", "case.toml"], ["fit", "case.toml", "run/trajectory.csv"]]
+)
+def test_a_checkpoint_resumes(stored, command):
+    expected = figures(stored / command[0])
+    (stored / command[0] / "summary.json").unlink()
+    dtwin(*command, "--out", command[0], "--resume", "--no-plots", cwd=stored)
+    np.testing.assert_allclose(figures(stored / command[0]), expected, rtol=1e-8)
+
+
+def test_a_session_resumes(stored):
+    done = dtwin(
+        "serve", "case.toml", "--out", "serve", "--resume", cwd=stored, input='{"z": [0.5]}'
+    )
+    assert json.loads(done.stdout)["sample"] == 6
+    assert summary(stored / "serve")["samples"] == 7
