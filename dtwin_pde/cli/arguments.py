@@ -110,7 +110,7 @@ def parser() -> argparse.ArgumentParser:
         "--sweep", metavar="TABLE.KEY=A,B,...", help="repeat the study for each value of a setting"
     )
 
-    place = command("place", "studying.place", "choose sensor positions", "case", "out")
+    place = command("place", "placing.place", "choose sensor positions", "case", "out")
     place.add_argument("--sensors", type=int, required=True, metavar="K", help="how many to add")
     place.add_argument(
         "--among",

@@ -4,7 +4,6 @@ import signal
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +14,19 @@ from dtwin_pde.io.checkpoints import BASIS_NAME, FILE_NAME
 from dtwin_pde.io.overrides import parse_setting
 from dtwin_pde.runs.case import Case
 
-_OURS = (
-    *(
-        "summary.json",
-        "result.npz",
-        FILE_NAME,
-        BASIS_NAME,
-        "journal.jsonl",
-        "report.html",
-        "sensors.toml",
-    ),
-    *("trajectory.csv", "posterior.csv", "runs.csv", "fields.gif", "paraview/fields*"),
-    *(f"{name}.png" for name in ("trajectory", "inputs", "outputs", "posterior", "fields")),
-    *("coefficient_*.png", "study.png", "information.png"),
+_DATA = ("summary.json", "result.npz", FILE_NAME, BASIS_NAME, "journal.jsonl", "sensors.toml")
+_TABLES = ("trajectory.csv", "posterior.csv", "runs.csv")
+_PLOTS = (
+    "trajectory",
+    "inputs",
+    "outputs",
+    "posterior",
+    "fields",
+    "coefficient_*",
+    "study",
+    "information",
 )
+_PICTURES = (*(f"{name}.png" for name in _PLOTS), "fields.gif", "paraview/fields*", "report.html")
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
@@ -44,41 +42,44 @@ def read_case(arguments: Namespace, **more: Any) -> Case:
 def output_folder(arguments: Namespace, case: Case, ranks: Ranks) -> Path:
     """Return a folder to write in. Earlier results are replaced only with --overwrite."""
     resume = getattr(arguments, "resume", False)
+    if resume and arguments.overwrite:
+        raise InputError("give --resume or --overwrite, not both")
 
     def choose() -> Path:
-        if resume and arguments.overwrite:
-            raise InputError("give --resume or --overwrite, not both")
-        folder = arguments.out
-        if folder is None:
-            stem = case.name if arguments.command == "run" else f"{case.name}-{arguments.command}"
-            names = (Path("results") / (stem if k == 1 else f"{stem}-{k}") for k in count(1))
-            folder = next(names)
-            while _used(folder):
-                later = next(names)
-                if (resume or arguments.overwrite) and not _used(later):
-                    break
-                folder = later
+        stem = case.name if arguments.command == "run" else f"{case.name}-{arguments.command}"
+        folder = arguments.out or _default_folder(stem, latest=resume or arguments.overwrite)
+        resumable = (folder / FILE_NAME).exists()
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file; --out needs a folder")
-        if (
-            _used(folder)
-            and not arguments.overwrite
-            and not (resume and (folder / FILE_NAME).exists())
-        ):
-            hint = "--resume to continue, " if (folder / FILE_NAME).exists() else ""
+        if _used(folder) and not arguments.overwrite and not (resume and resumable):
+            hint = "--resume to continue, " if resumable else ""
             raise InputError(
                 f"{folder} is not empty; give {hint}--overwrite to replace its results, "
                 "or another --out"
+            )
+        if "log" in arguments and arguments.log.resolve() in [
+            folder.resolve() / n for n in _TABLES
+        ]:
+            raise InputError(
+                f"the results would replace the log {arguments.log}; give another --out"
             )
         return folder
 
     return ranks.from_root(choose)
 
 
+def _default_folder(stem: str, *, latest: bool) -> Path:
+    """Return the first free one of results/stem, results/stem-2, ..., or the last that is used."""
+    folders = [Path("results") / stem]
+    while _used(folders[-1]):
+        folders.append(Path("results") / f"{stem}-{len(folders) + 1}")
+    return folders[-2] if latest and len(folders) > 1 else folders[-1]
+
+
 def open_folder(arguments: Namespace, folder: Path) -> None:
     """Create the folder. This may delete results, so the input must be known to be good."""
     folder.mkdir(parents=True, exist_ok=True)
-    for pattern in (".*.partial", *(_OURS if arguments.overwrite else ())):
+    for pattern in (".*.partial", *(_DATA + _TABLES + _PICTURES if arguments.overwrite else ())):
         for path in folder.glob(pattern):
             path.unlink()
 

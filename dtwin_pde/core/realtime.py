@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.inference.posterior import Posterior
@@ -13,6 +13,18 @@ from dtwin_pde.core.ranks import Ranks, portable
 from dtwin_pde.core.twin import Twin
 
 _POLL_SECONDS = 0.001
+
+
+class _Prepared(NamedTuple):
+    """An update that covers `learnt` pending rows, with a regulator that has seen `observed`."""
+
+    posterior: Posterior
+    narrowing: float
+    regulator: Regulator | None
+    learnt: int
+    observed: int
+    slow_state: dict[str, Any]
+    notes: dict[str, str]
 
 
 class RealtimeTwin(Twin):
@@ -26,7 +38,7 @@ class RealtimeTwin(Twin):
         self._world: Any = comm if comm is not None and comm.size > 1 else None
         super().__init__(*settings, seed=seed, comm=Ranks(comm).without_root().comm)
         self._thread = ThreadPoolExecutor(1)
-        self._update: Future[Any] | None = None
+        self._update: Future[_Prepared] | None = None
         self._slow_state = super()._slow_snapshot()
 
     def work(self) -> None:
@@ -68,7 +80,7 @@ class RealtimeTwin(Twin):
         if not self._update and len(self._pending) >= (1 if isinstance(every, str) else every):
             self._update = self._thread.submit(self._prepare, len(self._pending))
 
-    def _prepare(self, count: int) -> tuple[Any, ...]:
+    def _prepare(self, count: int) -> _Prepared:
         new = Record.of_rows(self._pending[:count])
         if self._world:
             self._send(new)
@@ -82,20 +94,19 @@ class RealtimeTwin(Twin):
         while regulator and seen < len(self._pending):
             regulator.observe(self._pending[seen])
             seen += 1
-        return posterior, narrowing, regulator, count, seen, state, notes
+        return _Prepared(posterior, narrowing, regulator, count, seen, state, notes)
 
     def _finish_update(self) -> None:
         assert self._update is not None
-        update, self._update = self._update, None
-        self.posterior, self._narrowing, regulator, count, seen, self._slow_state, notes = (
-            update.result()
-        )
-        if regulator:
-            for row in self._pending[seen:]:
-                regulator.observe(row)
-            self._adopt(regulator)
-        self._pending = self._pending[count:]
-        for topic, text in notes.items():
+        future, self._update = self._update, None
+        update = future.result()
+        self.posterior, self._narrowing = update.posterior, update.narrowing
+        if update.regulator:
+            for row in self._pending[update.observed :]:
+                update.regulator.observe(row)
+            self._adopt(update.regulator)
+        self._pending, self._slow_state = self._pending[update.learnt :], update.slow_state
+        for topic, text in update.notes.items():
             self.notes.add(topic, text)
 
     def _learn_and_snapshot(self, new: Record) -> Any:

@@ -48,33 +48,32 @@ def export(
     space: Space,
     parameters: Parameters,
     equation: Equation,
-    devices: tuple[Sequence[Actuator | Column], Sequence[Sensor | Column]],
-    beliefs: tuple[Noise, Initial],
+    *,
+    actuators: Sequence[Actuator | Column],
+    sensors: Sequence[Sensor | Column],
+    noise: Noise,
+    initial: Initial,
     notes: Notes,
 ) -> System:
     if not len(space.free):
         raise InputError("Dirichlet conditions fix every value; use a finer mesh")
-    noise, initial = beliefs
-    actuators = [_actuator(space, parameters, actuator) for actuator in devices[0]]
-    sensors, biases = _sensors(space, parameters, devices[1], notes)
-    inputs, outputs = (tuple(name for name, _ in columns) for columns in (actuators, sensors))
+    driving = [_actuator(space, parameters, actuator) for actuator in actuators]
+    reading, biases = _sensors(space, parameters, sensors, notes)
+    inputs, outputs = tuple(name for name, _ in driving), tuple(name for name, _ in reading)
     check_channels([*inputs, *outputs, *equation.disturbances])
-    B, C = (
-        ParametricMatrix.from_columns(space.size, [c for _, c in cs]) for cs in (actuators, sensors)
-    )
+    B = ParametricMatrix.from_columns(space.size, [column for _, column in driving])
+    C = ParametricMatrix.from_columns(space.size, [column for _, column in reading])
 
     keep, lifted = space.restriction(), equation.boundary_values
     rest = ParametricMatrix((len(outputs), len(equation.disturbances)))
     D = ParametricMatrix.from_columns(len(outputs), [biases, rest]) + C.T @ lifted
-    loads = equation.loads + -(equation.stiffness @ lifted)
+    loads = equation.loads - equation.stiffness @ lifted
     M, A = equation.mass.transformed(keep, keep), -equation.stiffness.transformed(keep, keep)
     into_state = into_equation = sparse.eye_array(len(space.free), format="csr")
     if equation.damping is not None:
         M, A = _first_order(space, parameters, equation)
-        into_state = sparse.eye_array(M.shape[0], len(space.free), format="csr")
-        into_equation = sparse.eye_array(
-            M.shape[0], len(space.free), k=-len(space.free), format="csr"
-        )
+        halves = sparse.eye_array(M.shape[0], format="csr")
+        into_state, into_equation = halves[:, : len(space.free)], halves[:, len(space.free) :]
 
     def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
         return columns.transformed(keep @ rows.T, sparse.eye_array(columns.shape[1], format="csr"))
@@ -82,7 +81,7 @@ def export(
     def moved(covariance: Covariance, rows: Matrix) -> Covariance:
         return replace(covariance, shapes=rows @ covariance.shapes)
 
-    geometry = _field(space, parameters, equation, actuators, sensors, devices[1])
+    geometry = _field(space, parameters, equation, driving, reading, sensors)
     with about("noise.measurement_variance"):
         R = read_covariance(noise.measurement_variance, parameters, len(outputs), definite=True)
     with about("noise.process_variance"):
@@ -131,7 +130,7 @@ def _first_order(
         definite = K + ParametricMatrix.fixed(1e-7 * stiffest * space.mass)
     M = definite.transformed(position, position) + equation.mass.transformed(velocity, velocity)
     forces = K.transformed(velocity, position) + equation.damping.transformed(velocity, velocity)
-    return M, definite.transformed(position, velocity) + -forces
+    return M, definite.transformed(position, velocity) - forces
 
 
 def _actuator(space: Space, parameters: Parameters, actuator: Actuator | Column) -> Column:
@@ -177,12 +176,13 @@ def _field(
     declared: Sequence[Sensor | Column],
 ) -> Field:
     domain, probe = space.domain, parameters.probes(1)[-1]
-    local = {s[0] if isinstance(s, tuple) else s.name for s in declared}  # eigenmodes have no place
-    points = {
-        s.name: np.append(s.point, [0, 0])[:3]
-        for s in declared
-        if isinstance(s, Sensor) and s.point is not None
-    }
+    columns, places = dict(sensors), {}
+    for sensor in declared:
+        name = sensor[0] if isinstance(sensor, tuple) else sensor.name
+        if isinstance(sensor, Sensor) and sensor.point is not None:
+            places[name] = np.append(sensor.point, [0.0, 0.0])[:3]
+        elif name in columns:  # eigenmodes are numbered, and have no place
+            places[name] = centre(space, columns[name].at(probe).toarray())
     groups = [(name, cells, False) for name, cells in domain.cell_groups.items()]
     for name, facets in domain.facet_groups.items():
         groups.append((f"boundary {name}" if name in domain.cell_groups else name, facets, True))
@@ -202,7 +202,6 @@ def _field(
             name: space.nodes(members, facets=facets) for name, members, facets in groups
         },
         coefficients=equation.coefficients,
-        sensors={name: centre(space, c.at(probe).toarray()) for name, c in sensors if name in local}
-        | points,
+        sensors=places,
         actuators={name: centre(space, column.at(probe).toarray()) for name, column in actuators},
     )

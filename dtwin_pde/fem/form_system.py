@@ -86,5 +86,13 @@ def form_system(
             raise InputError(
                 f"mass: must be positive definite, but is not at {unknowns.describe(probe)}"
             )
-    listed = devices("actuator", actuators), devices("sensor", sensors)
-    return export(prepared, unknowns, equation, listed, (noise, initial), Notes())
+    return export(
+        prepared,
+        unknowns,
+        equation,
+        actuators=devices("actuator", actuators),
+        sensors=devices("sensor", sensors),
+        noise=noise,
+        initial=initial,
+        notes=Notes(),
+    )

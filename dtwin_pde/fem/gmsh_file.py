@@ -6,34 +6,54 @@ Gmsh's own reader runs scripts, and others lose cells that are in two groups or 
 import codecs
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
 
-ELEMENTS = {
-    15: ("point", 0, 1, 1),
-    **{code: ("interval", 1, k + 1, k + 2) for k, code in enumerate((1, 8, 26))},
-    **{2: ("triangle", 2, 1, 3), 9: ("triangle", 2, 2, 6), 21: ("triangle", 2, 3, 10)},
-    **{
-        3: ("quadrilateral", 2, 1, 4),
-        10: ("quadrilateral", 2, 2, 9),
-        36: ("quadrilateral", 2, 3, 16),
-    },
-    **{4: ("tetrahedron", 3, 1, 4), 11: ("tetrahedron", 3, 2, 10), 29: ("tetrahedron", 3, 3, 20)},
-    **{5: ("hexahedron", 3, 1, 8), 12: ("hexahedron", 3, 2, 27)},
+
+class Element(NamedTuple):
+    shape: str
+    dimension: int
+    vertices: int
+    degree: int
+    nodes: int
+
+
+class Block(NamedTuple):
+    """Elements of one kind: their node tags, shape (elements, nodes), and their physical tags."""
+
+    element: Element
+    nodes: Array
+    groups: tuple[int, ...]
+
+
+# For each shape, Gmsh's element type and its number of nodes at degree 1, 2 and 3.
+_TYPES = {
+    ("point", 0, 1): [(15, 1)],
+    ("interval", 1, 2): [(1, 2), (8, 3), (26, 4)],
+    ("triangle", 2, 3): [(2, 3), (9, 6), (21, 10)],
+    ("quadrilateral", 2, 4): [(3, 4), (10, 9), (36, 16)],
+    ("tetrahedron", 3, 4): [(4, 4), (11, 10), (29, 20)],
+    ("hexahedron", 3, 8): [(5, 8), (12, 27)],
 }
-"""For each of Gmsh's element types: its shape, dimension, degree and number of nodes."""
+_ELEMENTS = {
+    code: Element(*shape, degree, nodes)
+    for shape, types in _TYPES.items()
+    for degree, (code, nodes) in enumerate(types, start=1)
+}
+TRIANGLE, QUADRILATERAL = _ELEMENTS[2], _ELEMENTS[3]
 
 
 @dataclass
 class GmshFile:
-    """`blocks` are (element type, node tags of shape (elements, nodes), physical tags)."""
+    """`names` maps (dimension, physical tag) to the name of a group."""
 
     node_tags: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     points: Array = field(default_factory=lambda: np.empty((0, 3)))
-    blocks: list[tuple[int, Array, tuple[int, ...]]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
@@ -135,13 +155,13 @@ def _section(content: bytes, name: str) -> bytes | None:
     return content[start.end() : end]
 
 
-def _node_count(code: int) -> int:
-    if code not in ELEMENTS:
+def _element(code: int) -> Element:
+    if code not in _ELEMENTS:
         raise InputError(
             f"Gmsh element type {code} is not supported; mesh with lines, triangles, "
             "quadrilaterals, tetrahedra or hexahedra, with Mesh.SecondOrderIncomplete = 0"
         )
-    return ELEMENTS[code][3]
+    return _ELEMENTS[code]
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
@@ -168,29 +188,30 @@ def _nodes(numbers: _Numbers) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements(
-    numbers: _Numbers, groups: dict[tuple[int, int], tuple[int, ...]]
-) -> list[tuple[int, Array, tuple[int, ...]]]:
+def _elements(numbers: _Numbers, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
     blocks = []
     for _ in range(numbers.take("size", 4)[0]):
         dimension, entity, code = numbers.take("int", 3).tolist()
-        count, width = numbers.one("size"), 1 + _node_count(code)
+        count, width = numbers.one("size"), 1 + _element(code).nodes
         rows = numbers.take("size", count * width).reshape(count, width)
-        blocks.append((code, rows[:, 1:], groups.get((dimension, entity), ())))
+        blocks.append(Block(_element(code), rows[:, 1:], groups.get((dimension, entity), ())))
     return blocks
 
 
-def _old_elements(numbers: _Numbers) -> list[tuple[int, Array, tuple[int, ...]]]:
+def _old_elements(numbers: _Numbers) -> list[Block]:
     found: dict[tuple[int, int], list[Array]] = {}
     remaining = numbers.count_line()
     while remaining > 0:
         first, second, tags = numbers.take("int", 3).tolist()
         # Binary: (type, count, tags), then rows that start with an id. Text: (id, type, tags).
         code, count, skip = (first, second, 1) if numbers.binary else (second, 1, 0)
-        width = skip + tags + _node_count(code)
+        width = skip + tags + _element(code).nodes
         for row in numbers.take("int", count * width).reshape(count, width):
             found.setdefault((code, abs(int(row[skip])) if tags else 0), []).append(
                 row[skip + tags :]
             )
         remaining -= count
-    return [(code, np.array(rows), (tag,) if tag else ()) for (code, tag), rows in found.items()]
+    return [
+        Block(_element(code), np.array(rows), (tag,) if tag else ())
+        for (code, tag), rows in found.items()
+    ]

@@ -89,7 +89,16 @@ def pde_system(
     equation = Equation(
         mass, stiffness, build.loads, build.fixed_values, build.disturbances, None, shown
     )
-    return export(space, unknowns, equation, (actuators, sensors), (noise, initial), notes)
+    return export(
+        space,
+        unknowns,
+        equation,
+        actuators=actuators,
+        sensors=sensors,
+        noise=noise,
+        initial=initial,
+        notes=notes,
+    )
 
 
 class _Builder:

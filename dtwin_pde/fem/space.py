@@ -95,8 +95,8 @@ class Space:
         """
         free = self.free
         stiffness = _plain(self.integral(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test))))
-        blocks = (matrix[free][:, free] for matrix in (stiffness, self.mass))
-        values, vectors = lowest_modes(*blocks, count, self.diameter**-2)  # type: ignore[call-arg]
+        stiffness, mass = stiffness[free][:, free], self.mass[free][:, free]
+        values, vectors = lowest_modes(stiffness, mass, count, self.diameter**-2)
         modes = np.zeros((self.size, count))
         modes[free] = vectors
         return values, self._oriented(values, modes)

@@ -104,23 +104,29 @@ class Run:
 
     def _record(self, z: Array, u: Array, norm: float) -> None:
         twin, plant, free = self._twin, self._plant, self._uncontrolled
-        system, state = self.case.system, twin.state
-        if system.field and not system.field.boundary_values.constant:
-            system = system.at(twin.estimate)
+        state, field = (
+            twin.state,
+            self.case.system.field and self.case.system.field.at(twin.estimate),
+        )
         with np.errstate(all="ignore"):
-            free_norm = free.norm if free.norm < OVERFLOW else OVERFLOW
-            self._samples.append(time=plant.time, z=z, u=u, d=plant.d, norm=norm)
             self._samples.append(
-                twin_norm=system.norm(state, plant.known), uncontrolled_norm=free_norm
+                time=plant.time,
+                z=z,
+                u=u,
+                d=plant.d,
+                norm=norm,
+                twin_norm=field.norm(state, plant.known) if field else np.linalg.norm(state),
+                uncontrolled_norm=np.fmin(free.norm, OVERFLOW),
+                outputs=plant.outputs,
+                twin_outputs=twin.outputs,
+                uncontrolled_outputs=free.outputs,
             )
-            self._samples.append(outputs=plant.outputs, twin_outputs=twin.outputs)
-            self._samples.append(uncontrolled_outputs=free.outputs)
-        if system.field and plant.system.field:
+        if field and plant.system.field:
             if self.done % self._frame_every == 0 or self.done + 1 == self.total:
                 self._frames.append(
                     time=plant.time,
-                    plant=plant.system.field.values(plant.state, plant.known).astype(np.float32),
-                    twin=system.field.values(state, plant.known).astype(np.float32),
+                    plant=_single(plant.system.field.values(plant.state, plant.known)),
+                    twin=_single(field.values(state, plant.known)),
                 )
         elif len(state) == len(plant.state) <= _STATES_KEPT:
             self._samples.append(
@@ -194,3 +200,8 @@ class Run:
             )
         growth = f"The norm went from {norms[0]:.3g} to {norms[-1]:.3g} by time {log.time[-1]:g}."
         return " ".join(filter(None, [growth, self._failure, cause]))
+
+
+def _single(values: Array) -> Array:
+    """Frames are for pictures, so half the memory will do; a diverged run must not overflow it."""
+    return values.clip(-1e30, 1e30).astype(np.float32)

@@ -21,8 +21,9 @@ def diverging(norms: Array, growth: float) -> bool:
 def verdict(norms: Array, *, driven: bool) -> str:
     """Return "stabilised", "not stabilised" or "diverged".
 
-    A plant left to itself is stabilised if its last quarter stays below its initial norm. One
-    that is `driven`, by set points, loads or process noise, is stabilised if it stopped growing.
+    A plant left to itself is stabilised if its last quarter stays below its initial norm, and
+    is not on its way back there. One that is `driven`, by set points, loads or process noise, is
+    stabilised if it stopped growing.
     """
     if diverging(norms, 10.0):
         return "diverged"
@@ -31,5 +32,6 @@ def verdict(norms: Array, *, driven: bool) -> str:
     if driven or norms[0] == 0:
         settled = last.max() <= 1.5 * earlier.max()
     else:
-        settled = np.sqrt(np.mean(last**2)) < norms[0]
+        regrowing = last.max() > 0.5 * norms[0] and diverging(norms[len(norms) // 3 :], 1.0)
+        settled = np.sqrt(np.mean(last**2)) < norms[0] and not regrowing
     return "stabilised" if settled else "not stabilised"

@@ -14,7 +14,7 @@ def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     rows = []
     for name, figures in summary["parameters"].items():
         # Enough digits to tell the ends of a narrow interval apart.
-        ratio = abs(figures["mean"]) / max(figures["std"], 1e-300)
+        ratio = abs(figures["mean"]) / figures["std"] if figures["std"] else 0
         digits = 4 + min(sum(ratio > 10**k for k in range(2, 12)), 8)
         cells = [
             f"{figures[key]:.{3 if key == 'std' else digits}g}"

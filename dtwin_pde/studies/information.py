@@ -14,12 +14,13 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import solve_riccati
 from dtwin_pde.discretization.stepping import discretize
-from dtwin_pde.errors import NotStabilizableError
+from dtwin_pde.errors import InputError, NotStabilizableError
 from dtwin_pde.studies.candidates import Candidates
 
 _NUDGE = 1e-5
 _MOST_GROWTH = 1e4  # beyond it the Gram matrices lose their digits, and more time adds little
 _MOST_TIMES = 200
+_MOST_ENTRIES = 30_000_000  # for each draw
 _VISIBLE = 0.03
 
 
@@ -77,6 +78,9 @@ class Information:
         if candidates.rows is None:
             self.grams = own_grams[candidates.outputs]
         else:
+            if len(rows) * own.shape[2] ** 2 > _MOST_ENTRIES:
+                most = _MOST_ENTRIES // own.shape[2] ** 2
+                raise InputError(f"this model has room for {most:,} candidates; list fewer")
             series = _compressed(sensitivities)
             self.grams = np.concatenate(
                 [_grams(part @ series) for part in np.array_split(rows, 1 + len(rows) // 256)]

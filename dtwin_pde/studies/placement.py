@@ -70,9 +70,9 @@ def place(
     system, ranks = case.system, Ranks(comm)
     if not len(system.parameters):
         raise InputError("the case has no unknown parameter to learn about")
-    installed = output_indices(
-        system.outputs, (system.outputs if system.field else ()) if keep is None else keep
-    )
+    if keep is None:
+        keep = system.outputs if system.field else ()
+    installed = output_indices(system.outputs, keep)
     plan = _plan(case, inputs, variance, installed)
     model = case.build_model(comm)
     candidates = find_candidates(model, among, installed, component)
@@ -92,15 +92,8 @@ def place(
     if len(candidates) < sensors:
         raise InputError(f"there are only {len(candidates)} candidates for {sensors} sensors")
     ranks.map(prepare, range(_DRAWS))
-    places = (
-        [
-            system.field.sensors[n]
-            for k in installed
-            if (n := system.outputs[k]) in system.field.sensors
-        ]
-        if system.field
-        else []
-    )
+    known_places = system.field.sensors if system.field else {}
+    places = [known_places[name] for name in keep if name in known_places]
     chosen = _Search(candidates, averaged, spacing, places).best(sensors)
     stages = [chosen[:count] for count in range(sensors + 1)]
     if candidates.points is None or system.field is None:

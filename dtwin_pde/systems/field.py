@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,8 +58,16 @@ class Field:
     sensors: Mapping[str, Array] = field(default_factory=dict)
     actuators: Mapping[str, Array] = field(default_factory=dict)
 
+    def at(self, parameters: Array) -> Field:
+        """Return the field with its Dirichlet data evaluated, as `values` and `norm` need."""
+        if self.boundary_values.constant:
+            return self
+        return replace(
+            self, boundary_values=ParametricMatrix.fixed(self.boundary_values.at(parameters))
+        )
+
     def values(self, state: Array, known: Array) -> Array:
-        """Return all values of the field, or of the displacement. Use it on `system.at(σ)`."""
+        """Return all values of the field, or of the displacement."""
         values = self.boundary_values.batch(np.empty(0))[0] @ known
         values[self.free] = state[: len(self.free)]
         return values

@@ -164,6 +164,9 @@ class ParametricMatrix:
     def __add__(self, other: ParametricMatrix) -> ParametricMatrix:
         return self.of(self.shape, self.terms + other.terms)
 
+    def __sub__(self, other: ParametricMatrix) -> ParametricMatrix:
+        return self + -other
+
     def __neg__(self) -> ParametricMatrix:
         return replace(self, terms=tuple(_negated(term) for term in self.terms))
 

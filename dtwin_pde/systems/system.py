@@ -142,9 +142,7 @@ class System:
             elif isinstance(value, Covariance):
                 changes[name] = replace(value, inner=fixed(value.inner))
         if self.field:
-            changes["field"] = replace(
-                self.field, boundary_values=fixed(self.field.boundary_values)
-            )
+            changes["field"] = self.field.at(parameters)
         return replace(self, **changes)
 
     def norm(self, state: Array, known: Array) -> float:

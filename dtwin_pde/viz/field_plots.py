@@ -89,10 +89,8 @@ def draw_coefficient(scene: Scene, name: str, figures: dict[str, Array], path: P
     shared = np.concatenate([figures[key] for key in titles if key != "std"])
     # Materials often differ by decades, which a linear scale would hide.
     logarithmic = 0 < 10 * shared.min() < shared.max()
-    with panels(path, len(titles), 3 if len(titles) == 5 else 2, _panel_size(scene)) as (
-        figure,
-        axes,
-    ):
+    columns = 3 if len(titles) == 5 else 2
+    with panels(path, len(titles), columns, _panel_size(scene)) as (figure, axes):
         for axis, (key, title) in zip(axes, titles.items(), strict=True):
             span, values = (figures[key] if key == "std" else shared), figures[key]
             use_log = logarithmic and span.min() > 0
@@ -113,11 +111,8 @@ def draw_coefficient(scene: Scene, name: str, figures: dict[str, Array], path: P
 def show_window(fields: dict[str, Any]) -> None:
     """Open the plant, the twin and the error side by side, with a slider for the time."""
     frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
-    plotter, scenes, scales = (
-        pyvista.Plotter(shape=(1, 3), window_size=[1500, 600]),
-        [],
-        _scales(frames),
-    )
+    plotter = pyvista.Plotter(shape=(1, 3), window_size=[1500, 600])
+    scenes, scales = [], _scales(frames)
     for column, title in enumerate(_TITLES.values()):
         plotter.subplot(0, column)
         plotter.add_text(title, font_size=11)
@@ -182,9 +177,10 @@ def _panel(axis: Any, picture: Array, title: str, scale: Scale | None) -> Any:
     axis.imshow(picture)
     axis.set_title(title)
     axis.set_axis_off()
-    return scale and axis.figure.colorbar(
-        ScalarMappable(Normalize(*scale[:2]), scale[2]), ax=axis, shrink=0.85, aspect=14
-    )
+    if scale is None:
+        return None
+    colours = ScalarMappable(Normalize(*scale[:2]), scale[2])
+    return axis.figure.colorbar(colours, ax=axis, shrink=0.85, aspect=14)
 
 
 def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:

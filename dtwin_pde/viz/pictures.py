@@ -19,13 +19,13 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
     With `show`, a window with the fields opens too. If the fields cannot be rendered, a
     `TwinWarning` says why, and everything else is still written.
     """
-    from dtwin_pde.viz import rod_plots, time_plots  # Matplotlib is slow to import
+    from dtwin_pde.viz import posterior_plot, rod_plots, time_plots  # Matplotlib is slow to import
 
     folder, summary, fields = Path(folder), result.summary, result.fields
     folder.mkdir(parents=True, exist_ok=True)
     wanted: dict[str, Any] = {
         "trajectory.png": "norm" in result.series and time_plots.draw_trajectory,
-        "posterior.png": result.posterior.names and time_plots.draw_posterior,
+        "posterior.png": result.posterior.names and posterior_plot.draw_posterior,
         "outputs.png": time_plots.draw_outputs,
         "inputs.png": (summary["inputs"] or summary["disturbances"]) and time_plots.draw_inputs,
     }

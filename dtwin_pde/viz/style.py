@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from dtwin_pde.arrays import Array
 
 PLANT, TWIN, UNCONTROLLED, MEASURED, TRUTH = "#1a1a1a", "#0072b2", "#d55e00", "#9a9a9a", "#009e73"
+MOST_PANELS = 8
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
@@ -57,6 +58,11 @@ def legend_above(figure: Figure, *axes: Any) -> None:
     figure.legend(
         entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 5)
     )
+
+
+def note_omitted(figure: Figure, count: int, kind: str) -> None:
+    if count > MOST_PANELS:
+        figure.supxlabel(f"the first {MOST_PANELS} of {count} {kind}", size=9)
 
 
 def log_scale(axis: Any) -> None:

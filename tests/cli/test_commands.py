@@ -28,6 +28,7 @@ def test_init_run_fit_plot(tmp_path, capsys):
     assert not list(folder.glob("*.png"))
     assert main(["fit", case, str(folder / "trajectory.csv"), "--out", "fit", *QUICK]) == 0
     assert summary("fit")["parameters"] == summary(folder)["parameters"]
+    assert main(["fit", case, "fit/trajectory.csv", "--out", "fit", "--overwrite"]) == 2
     assert main(["plot", str(folder)]) == 0
     assert {path.stem for path in folder.glob("*.png")} == {
         "trajectory",
