@@ -80,13 +80,16 @@ def calibration():
 
 
 def schedule():
-    yield ["median cost", "the paper's interval", '"auto"', "ratio"]
+    yield [
+        "median / 95th percentile of the cost",
+        '"auto"',
+        "median over that of the paper's interval",
+    ]
     for name in ODE_CASES:
         fixed, auto = (
-            study(name, 100, FEWER | more).summary()["median_cost"]
-            for more in ({}, {"time.update_every": "auto"})
+            study(name, 100, more).summary() for more in ({}, {"time.update_every": "auto"})
         )
-        yield [name, fixed, auto, auto / fixed]
+        yield [name, costs(auto), auto["median_cost"] / fixed["median_cost"]]
 
 
 def probing():

@@ -8,7 +8,7 @@ from dtwin_pde.core.inference.record import Record, Row
 from dtwin_pde.core.model import absorb
 
 _SCOUTS = 32
-_DIVERGENCE = 0.1
+_DIVERGENCE = 0.3  # that of a mean which has moved by three quarters of a standard deviation
 _LONGEST_WAIT = 500
 
 
@@ -20,7 +20,7 @@ class Scouts:
         self._log_weights, self._waited = np.zeros(_SCOUTS), 0
 
     def moved(self, row: Row) -> bool:
-        """Whether the Kullback-Leibler divergence from the last posterior has passed 0.1."""
+        """Whether the Kullback-Leibler divergence from the last posterior calls for an update."""
         self._log_weights += absorb(self._filters, Record.of_rows([row]))
         self._waited += 1
         if self._waited >= _LONGEST_WAIT or not np.isfinite(self._log_weights).all():
