@@ -8,7 +8,7 @@ from dtwin_pde.core.inference.record import Record, Row
 from dtwin_pde.core.model import absorb
 
 _SCOUTS = 32
-_DIVERGENCE = 0.3  # that of a mean which has moved by three quarters of a standard deviation
+_DIVERGENCE = 0.2  # that of a mean which has moved by 0.6 standard deviations
 _LONGEST_WAIT = 500
 
 
