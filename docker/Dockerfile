@@ -6,5 +6,5 @@ RUN PIP_NO_CACHE_DIR=1 sh /opt/dtwin_pde/docker/install.sh && rm -rf /var/lib/ap
 
 # Compiled kernels, forms and reduced models; mount a volume here to keep them.
 ENV DTWIN_CACHE_DIR=/cache/dtwin_pde NUMBA_CACHE_DIR=/cache/numba
-WORKDIR /work
+WORKDIR /data
 CMD ["dtwin", "run", "plate-2d"]

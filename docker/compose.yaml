@@ -8,7 +8,7 @@ x-twin: &twin
   init: true
   shm_size: 1gb # MPI passes messages through shared memory
   volumes:
-    - ../results:/work/results
+    - ../results:/data/results
     - cache:/cache
 
 services:
