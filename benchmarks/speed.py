@@ -144,7 +144,7 @@ def posterior_rows():
             seed,
             None,
         )
-        job.advance()
+        job.advance()  # with the sampler's checks of itself
         return [job.posterior.mean[0], job.posterior.std[0]]
 
     for name, target in (("particles", 20), ("BlackJAX", 10)):

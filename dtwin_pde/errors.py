@@ -27,10 +27,24 @@ class TwinWarning(UserWarning):
 class Notes(dict[str, str]):
     """Warnings by topic. Each topic is raised once, and kept for the summary of the run."""
 
+    def __init__(self) -> None:
+        self._withdrawn: set[str] = set()
+
     def add(self, topic: str, text: str) -> None:
         if topic not in self:
             self[topic] = text
-            warnings.warn(text, TwinWarning, stacklevel=2)
+            if topic not in self._withdrawn:
+                warnings.warn(text, TwinWarning, stacklevel=2)
+
+    def revise(self, topic: str, text: str | None, *, final: bool = False) -> None:
+        """Keep a warning that later data may change or end. A `final` one is raised in any case."""
+        earlier = self.pop(topic, None)
+        if final and text != earlier:
+            self._withdrawn.discard(topic)
+        elif earlier is not None:
+            self._withdrawn.add(topic)
+        if text is not None:
+            self.add(topic, text)
 
 
 @contextmanager

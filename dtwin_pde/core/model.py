@@ -21,12 +21,14 @@ from dtwin_pde.core.settings import Time
 from dtwin_pde.discretization.basis_cache import basis_path, load_basis, save_basis
 from dtwin_pde.discretization.lanes import WIDTH
 from dtwin_pde.discretization.projection import inner_product
-from dtwin_pde.discretization.reduction import ReducedBasis, Reduction, reduce_system
+from dtwin_pde.discretization.reduction import ADVICE, ReducedBasis, Reduction, reduce_system
 from dtwin_pde.discretization.reference import reference
 from dtwin_pde.discretization.responses import Workload
 from dtwin_pde.errors import Notes
+from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.log import Log, checked_log, table
 from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System
 
 Filters = SmallFilters | ModalFilters | GeneralFilters
@@ -67,7 +69,7 @@ class Model:
                 "reduction",
                 f"The reduced model of {self.small.states} states is off by up to "
                 f"{basis.error:.2g} noise standard deviations, above reduction.tolerance = "
-                f"{reduction.tolerance:g}. Raise reduction.max_states or narrow the prior.",
+                f"{reduction.tolerance:g}. {ADVICE[basis.limit]}",
             )
 
     @property
@@ -141,11 +143,26 @@ class Model:
     def restrict(self, state: Array) -> Array:
         return self.lifting.T @ (inner_product(self.system) @ state) if self.basis else state
 
-    def full_order_log_likelihood(self, parameters: Array, record: Record) -> float:
-        """Return the log-likelihood of one parameter vector without the reduction's error."""
-        tolerance = self.reduction.tolerance / 20
-        exact = reference(self.system, parameters, self.workload, tolerance).small
+    def full_order_log_likelihood(
+        self, parameters: Array, record: Record, initial: Belief | None = None
+    ) -> float:
+        """Return the log-likelihood of one parameter vector without the reduction's error.
+
+        `initial` is a belief about the state of `small`, in place of the system's own.
+        """
+        system, workload = self.system, self.workload.covering(record.steps, record.forcing)
+        if initial:
+            mean, root = (self.lifting @ part[0] for part in initial)
+            spread = Covariance(ParametricMatrix.fixed(np.eye(root.shape[1])), root)
+            system = replace(
+                system, initial_mean=ParametricMatrix.fixed(mean), initial_covariance=spread
+            )
+        exact = reference(system, parameters, workload, self.reduction.tolerance / 20).small
         return float(absorb(_filters(exact, parameters[None], self.time.scheme, None), record)[0])
+
+    def exact_step_log_likelihood(self, parameters: Array, record: Record) -> Array:
+        """Return the log-likelihood of each parameter vector without time.scheme's error."""
+        return absorb(_filters(self.small, parameters, "exact", None), record)
 
     def _reduced(self, ranks: Ranks) -> ReducedBasis | None:
         problem = (self.system, self.workload, self.reduction)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.record import Record, Row
+from dtwin_pde.core.inference.record import Row
 from dtwin_pde.core.ranks import Ranks, portable
 from dtwin_pde.core.twin import Twin
 
@@ -43,10 +43,10 @@ class RealtimeTwin(Twin):
 
     def work(self) -> None:
         """Do the updates that rank 0 asks for, until it closes."""
-        while (new := self._receive(0)) is not None:
+        while (task := self._receive(0)) is not None:
             try:
                 with self._ranks.together():
-                    outcome = self._learn_and_snapshot(new)
+                    outcome = self._learn_and_snapshot(*task)
             except Exception as error:
                 outcome = portable(error)
             if self._ranks.rank == 0:
@@ -65,6 +65,13 @@ class RealtimeTwin(Twin):
             self._finish_update()
         return self.posterior
 
+    def confirm(self) -> Posterior:
+        self.update()
+        if self.samples:
+            self._update = self._thread.submit(self._prepare, 0, final=True)
+            self._finish_update()
+        return self.posterior
+
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._slow_state = super()._slow_snapshot()
@@ -80,15 +87,15 @@ class RealtimeTwin(Twin):
         if not self._update and len(self._pending) >= (1 if isinstance(every, str) else every):
             self._update = self._thread.submit(self._prepare, len(self._pending))
 
-    def _prepare(self, count: int) -> _Prepared:
-        new = Record.of_rows(self._pending[:count])
+    def _prepare(self, count: int, *, final: bool = False) -> _Prepared:
+        task = self._pending[:count], final
         if self._world:
-            self._send(new)
+            self._send(task)
             outcome = self._receive(1)
             if isinstance(outcome, Exception):
                 raise outcome
         else:
-            outcome = self._learn_and_snapshot(new)
+            outcome = self._learn_and_snapshot(*task)
         (posterior, narrowing, design), state, notes = outcome
         regulator, seen = design and Regulator(self._designer, *design), count
         while regulator and seen < len(self._pending):
@@ -106,13 +113,13 @@ class RealtimeTwin(Twin):
                 update.regulator.observe(row)
             self._adopt(update.regulator)
         self._pending, self._slow_state = self._pending[update.learnt :], update.slow_state
-        for topic, text in update.notes.items():
-            self.notes.add(topic, text)
+        for topic in self.notes | update.notes:
+            self.notes.revise(topic, update.notes.get(topic))
 
-    def _learn_and_snapshot(self, new: Record) -> Any:
-        return self._learn(new), super()._slow_snapshot(), dict(self.notes)
+    def _learn_and_snapshot(self, rows: list[Row], final: bool) -> Any:
+        return self._learn(rows, final), super()._slow_snapshot(), dict(self.notes)
 
-    def _send(self, message: Record | None) -> None:
+    def _send(self, message: tuple[list[Row], bool] | None) -> None:
         for rank in range(1, self._world.size):
             self._world.send(message, rank)
 

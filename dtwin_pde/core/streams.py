@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     PROBING = 4
     FORECAST = 5
     PLACEMENT = 6
+    REVIEW = 7
 
 
 def stream(seed: int, purpose: Purpose, position: int = 0) -> np.random.Generator:

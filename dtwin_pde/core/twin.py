@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.forecast import Forecast, forecast
+from dtwin_pde.core.inference.doubts import note_doubts
 from dtwin_pde.core.inference.learner import Learner
 from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.inference.record import Record, Row, is_nominal
 from dtwin_pde.core.inference.schedule import Scouts
 from dtwin_pde.core.model import Belief, Model
+from dtwin_pde.core.model_error import REDUCTION_TOPIC, Envelope, reduction_error, reduction_warning
 from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.core.settings import Control, Inference, Probing
 from dtwin_pde.core.streams import Purpose, stream
@@ -59,6 +62,7 @@ class Twin:
         self._prober = probing and Prober(probing, len(system.inputs), model.step, seed)
         self.posterior, self._narrowing = self._learner.posterior, 1.0
         self._regulator = Regulator(self._designer, self._designer.design(self.posterior), None)
+        self._envelope = Envelope.of(model) if model.basis else None
         self._scouts: Scouts | None = None
         self._pending: list[Row] = []
         self.samples, self.time = 0, 0.0
@@ -105,10 +109,16 @@ class Twin:
     def update(self) -> Posterior:
         """Learn from all samples so far, now. `step` does this by itself on its schedule."""
         if self._pending:
-            self.posterior, self._narrowing, design = self._learn(Record.of_rows(self._pending))
-            self._pending, self._scouts = [], None
-            if design:
-                self._adopt(Regulator(self._designer, *design))
+            self._update_now(final=False)
+        return self.posterior
+
+    def confirm(self) -> Posterior:
+        """Update, and check the posterior as strictly as `fit` does. Call it before you report one.
+
+        It may take several times as long as an update.
+        """
+        if self.samples:
+            self._update_now(final=True)
         return self.posterior
 
     @property
@@ -188,6 +198,8 @@ class Twin:
         self.posterior, self._scouts = self._learner.posterior, None
         self._regulator = Regulator(self._designer, self._designer.restore(state["designer"]), None)
         self._regulator.restore(state["regulator"])
+        if envelope := state.get("envelope"):
+            self._envelope = Envelope(**envelope)
         self._pending = list(Record(*state["pending"])) if state["pending"] else []
         self.notes.clear()
         self.notes.update(state["notes"])
@@ -203,7 +215,11 @@ class Twin:
             raise InputError("the twin has seen no sample yet: call step first")
 
     def _slow_snapshot(self) -> dict[str, Any]:
-        return {"learner": self._learner.snapshot(), "designer": self._designer.snapshot()}
+        return {
+            "learner": self._learner.snapshot(),
+            "designer": self._designer.snapshot(),
+            "envelope": self._envelope and asdict(self._envelope),
+        }
 
     def _accept(self, z: Any, time: float | None, d: Any, applied: Any) -> Row:
         """Check a sample, and only then move the clock."""
@@ -248,10 +264,22 @@ class Twin:
         self._scouts = self._scouts or Scouts(self._learner)
         return [self._scouts.moved(each) for each in rows][-1]
 
-    def _learn(self, new: Record) -> tuple[Posterior, float, tuple[Gains, Belief | None] | None]:
+    def _update_now(self, *, final: bool) -> None:
+        self.posterior, self._narrowing, design = self._learn(self._pending, final)
+        self._pending, self._scouts = [], None
+        if design:
+            self._adopt(Regulator(self._designer, *design))
+
+    def _learn(
+        self, rows: list[Row], final: bool
+    ) -> tuple[Posterior, float, tuple[Gains, Belief | None] | None]:
         """Do the slow work of an update. It touches nothing that the fast loop uses."""
         earlier = self._learner.posterior.estimate
-        posterior = self._learner.learn(new)
+        if rows:
+            self._learner.learn(Record.of_rows(rows))
+        posterior = self._learner.confirm() if final else self._learner.posterior
+        note_doubts(posterior, self.model.system.parameters, self.notes, final=final)
+        self._watch_reduction(posterior)
         narrowing = self._learner.narrowing() if self._prober else 1.0
         if np.array_equal(posterior.estimate, earlier):
             return posterior, narrowing, None
@@ -268,6 +296,14 @@ class Twin:
         (design, notes), state = self._ranks.map(lambda task: task(), [gains, belief])
         self.notes.update(notes)
         return posterior, narrowing, (self._designer.restore(design), state)
+
+    def _watch_reduction(self, posterior: Posterior) -> None:
+        model, history, envelope = self.model, self._learner.history, self._envelope
+        if envelope and history and envelope.left_by(model, history, posterior):
+            cause = Envelope.of(model).left_by(model, history, posterior) or ""
+            error = reduction_error(model, history, posterior, self._learner.initial(), self._ranks)
+            self.notes.revise(REDUCTION_TOPIC, reduction_warning(error, cause))
+            self._envelope = envelope.widened(model, history, posterior)
 
     def _adopt(self, regulator: Regulator) -> None:
         regulator.take_over(self._regulator)

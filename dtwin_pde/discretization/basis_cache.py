@@ -13,7 +13,7 @@ from dtwin_pde.discretization.responses import Workload
 from dtwin_pde.files import atomic_write
 from dtwin_pde.systems.system import System
 
-_METHOD_VERSION = 1
+_METHOD_VERSION = 2
 
 
 def basis_path(system: System, workload: Workload, settings: Reduction) -> Path:
@@ -29,16 +29,16 @@ def load_basis(path: Path) -> ReducedBasis | None:
             keys = [name.removeprefix("points ") for name in stored if name.startswith("points ")]
             rules = {key: (stored[f"points {key}"], stored[f"scales {key}"]) for key in keys}
             error, trained, validated = stored["report"]
-            return ReducedBasis(
-                stored["vectors"], rules, float(error), int(trained), int(validated)
-            )
+            report = float(error), int(trained), int(validated), str(stored.get("limit", "unknown"))
+            return ReducedBasis(stored["vectors"], rules, *report)
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         return None
 
 
 def save_basis(path: Path, basis: ReducedBasis) -> None:
     arrays = {
-        "version": 1,
+        "version": 2,
+        "limit": basis.limit,
         "vectors": basis.vectors,
         "report": [basis.error, basis.trained, basis.validated],
     }

@@ -9,6 +9,8 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System
 
+_NEGLIGIBLE = 1e-7  # of the largest singular value: a Gram matrix resolves no less
+
 
 def inner_product(system: System) -> Matrix:
     """Return the mass matrix at the prior's median, or the identity if that is no inner product."""
@@ -43,6 +45,13 @@ def project(system: System, basis: Matrix, dual: Matrix) -> System:
         initial_covariance=system.initial_covariance.projected(dual),
         field=None,
     )
+
+
+def principal_directions(snapshots: Array, product: Matrix | None) -> Array:
+    """Return the principal directions in falling order, each scaled by its singular value."""
+    weighted = snapshots if product is None else product @ snapshots
+    values, vectors = np.linalg.eigh(snapshots.T @ weighted)
+    return snapshots @ vectors[:, values > _NEGLIGIBLE**2 * values.max(initial=0.0)][:, ::-1]
 
 
 def new_directions(vectors: Array, basis: Array, product: Matrix) -> Array:

@@ -15,12 +15,18 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.discretization.projection import inner_product, new_directions, project
+from dtwin_pde.discretization.paired_basis import displacement_product, paired, shapes_of
+from dtwin_pde.discretization.projection import (
+    inner_product,
+    new_directions,
+    principal_directions,
+    project,
+)
 from dtwin_pde.discretization.quadrature import QuadratureFit
 from dtwin_pde.discretization.reference import exact_directions, reference
 from dtwin_pde.discretization.responses import Responses, Workload, respond
 from dtwin_pde.errors import InputError, check_count, check_number
-from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix
+from dtwin_pde.systems.parametric import STACK_ENTRIES, FieldTerm, ParametricMatrix
 from dtwin_pde.systems.system import System
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -31,7 +37,18 @@ Rules = dict[str, tuple[Array, Array]]
 
 _BATCH = 8
 _FEW_POINTS = 512
+_TRIALS_PER_DRAW = 3
 _MATRICES = ("M", "A", "B", "F", "C", "initial_mean")
+
+ADVICE = {
+    "states": "It stopped at reduction.max_states: raise that, or narrow the prior.",
+    "system": "It needs most of the system's states: set reduction.tolerance = 0, or raise it.",
+    "draws": "Its budget of training draws was spent: narrow the prior, or raise the tolerance.",
+    "quadrature": "A coefficient in both σ and x could not be sampled at few enough points: narrow "
+    "the prior of its parameters, or write it as a sum of (parameters) * (function of x).",
+    "unknown": "Narrow the prior, or raise reduction.max_states.",
+}
+"""What to do about a missed tolerance, for each limit that can stop a reduction."""
 
 
 @dataclass(frozen=True)
@@ -64,13 +81,17 @@ class Reduction:
 
 @dataclass(frozen=True)
 class ReducedBasis:
-    """The outcome. `error` is the largest on `validated` draws that did not shape the basis."""
+    """The outcome. `error` is the largest on `validated` draws that did not shape the basis.
+
+    `limit` is the key in `ADVICE` of what stopped it, if it has missed its tolerance.
+    """
 
     vectors: Array
     rules: Rules
     error: float
     trained: int
     validated: int
+    limit: str = "unknown"
 
     def apply(self, system: System) -> System:
         projected = project(system, self.vectors, inner_product(system) @ self.vectors)
@@ -109,31 +130,39 @@ class _Reducer:
         vectors = self.start
         while len(passed) < needed:
             batch = self.map(self._solve, list(self.system.parameters.sample(_BATCH, self.random)))
-            out_of_reach = len(training) >= budget or vectors.shape[1] >= min(
-                self.settings.max_states, 0.8 * states
-            )
+            out_of_reach = self._limit(vectors) or len(training) >= budget
             if training and (
                 out_of_reach or self._worst(self._projector(vectors), batch) <= tolerance
             ):
                 passed += [replace(draw, snapshots=None) for draw in batch]
                 continue
             for draw in batch:
-                self.modes = _compress(np.hstack([self.modes, draw.snapshots]), self.energy, 1e-7)
+                self.modes = principal_directions(
+                    np.hstack([self.modes, draw.snapshots]), self.energy
+                )
                 self.modes = self.modes[:, : self.settings.max_states + 100]
             training += passed + [replace(draw, snapshots=None) for draw in batch]
             passed = []
             vectors = self._smallest_basis(training)
         projected = project(self.system, vectors, self.product @ vectors)
-        rules = self._quadrature(projected, vectors, training)
-        small = _with_rules(projected, rules)
-        error = self._worst(lambda _: small, passed)
-        return ReducedBasis(vectors, rules, error, len(training), len(passed))
+        rules = self._quadrature(projected, vectors, training[-_BATCH:] + passed)
+        error = self._worst(_always(_with_rules(projected, rules)), passed)
+        limit = self._limit(vectors) or "draws"
+        if rules and error > tolerance >= self._worst(self._projector(vectors), passed):
+            limit = "quadrature"
+        return ReducedBasis(vectors, rules, error, len(training), len(passed), limit)
+
+    def _limit(self, vectors: Array) -> str | None:
+        """Return what keeps this basis from growing, if anything does."""
+        if vectors.shape[1] + self.system.second_order >= self.settings.max_states:
+            return "states"
+        return "system" if vectors.shape[1] >= 0.8 * self.system.states else None
 
     def _solve(self, parameters: Array) -> _Draw:
         local = reference(self.system, parameters, self.workload, self.settings.tolerance / 5)
-        snapshots = local.basis @ _compress(local.snapshots, None, 1e-7)
+        snapshots = local.basis @ principal_directions(local.snapshots, None)
         mass = self.system.M
-        if mass and len(mass.terms) > 1 and not self.system.initial_covariance.zero:
+        if mass and not mass.constant and not self.system.initial_covariance.zero:
             # The initial belief is projected with the median's mass matrix, not with this one.
             solver = self.system.factorize(self.product)
             snapshots = np.hstack([snapshots, 0.1 * solver.solve(mass.at(parameters) @ snapshots)])
@@ -142,8 +171,7 @@ class _Reducer:
     def _projector(self, vectors: Array) -> Callable[[Array], System]:
         dual = self.product @ vectors
         if not any(term.size > _FEW_POINTS for term in _field_terms(self.system).values()):
-            projected = project(self.system, vectors, dual)
-            return lambda _: projected
+            return _always(project(self.system, vectors, dual))
         return lambda parameters: project(self.system.at(parameters), vectors, dual)
 
     def _worst(self, small: Callable[[Array], System], draws: list[_Draw]) -> float:
@@ -160,12 +188,20 @@ class _Reducer:
             return np.inf  # stability and the unstable modes are kept, whatever the outputs show
         return draw.responses.error(responses)
 
+    def _candidates(self) -> Array:
+        """Return orthonormal vectors in the order of their importance."""
+        start, product = self.start, self.product
+        if not self.system.second_order:
+            return np.hstack([start, new_directions(self.modes, start, product)])
+        shapes = principal_directions(shapes_of(self.modes, product), displacement_product(product))
+        return paired(np.hstack([shapes_of(start, product), shapes]), product)
+
     def _smallest_basis(self, training: list[_Draw]) -> Array:
         """Take leading modes until every training draw is well within the tolerance."""
-        vectors = np.hstack([self.start, new_directions(self.modes, self.start, self.product)])
-        vectors = vectors[:, : self.settings.max_states]
+        vectors, unit = self._candidates(), 2 if self.system.second_order else 1
+        vectors = vectors[:, : max(self.settings.max_states // unit, 1) * unit]
         most, projector = vectors.shape[1], self._projector(vectors)
-        size = min(self.start.shape[1] + 1, most)
+        size = min(unit * (self.start.shape[1] + 1), most)
 
         def size_needed(draw: _Draw) -> int:
             wide, trial = projector(draw.parameters).at(draw.parameters), size
@@ -176,14 +212,14 @@ class _Reducer:
                     <= 0.7 * self.settings.tolerance
                 ):
                     break
-                trial += 1 + trial // 16
+                trial += unit * (1 + trial // (16 * unit))
             return min(trial, most)
 
         for first in reversed(range(0, len(training), _BATCH)):
             size = max(self.map(size_needed, training[first : first + _BATCH]))
         return np.ascontiguousarray(vectors[:, :size])
 
-    def _quadrature(self, projected: System, vectors: Array, training: list[_Draw]) -> Rules:
+    def _quadrature(self, projected: System, vectors: Array, solved: list[_Draw]) -> Rules:
         terms = {k: t for k, t in _field_terms(projected).items() if t.size > _FEW_POINTS}
         if not terms:
             return {}
@@ -199,13 +235,35 @@ class _Reducer:
             left = np.eye(term.left.shape[1]) if name == "C" else mix
             right = mix if name in ("M", "A", "C") else np.eye(term.right.shape[1])
             fits[key] = QuadratureFit(term, samples, left, right)
-        allowed = self._worst(self._projector(vectors), training) + self.settings.tolerance / 4
+
+        # A rule that suits a few draws may miss a narrow source elsewhere, so it meets many more.
+        exact, tolerance = self._projector(vectors), self.settings.tolerance
+
+        def without_rules(parameters: Array) -> _Draw:
+            matrices = exact(parameters).evaluate(parameters[None])
+            return _Draw(parameters, respond(matrices, self.workload)[0])
+
+        fresh = self.system.parameters.sample(_TRIALS_PER_DRAW * len(solved), self.random)
+        trials, reached = self.map(without_rules, list(fresh)), self._worst(exact, solved)
+        allowed = tolerance if reached < tolerance else reached + tolerance / 4
         for residual in 10.0 ** -np.arange(2, 7.1, 0.5):
             rules = {key: fit.refine(residual) for key, fit in fits.items()}
-            small = _with_rules(projected, rules)
-            if self._worst(lambda _, small=small: small, training) <= allowed:  # type: ignore[misc]
-                break
-        return rules
+            small = _always(_with_rules(projected, rules))
+            if (
+                self._worst(small, solved) <= allowed
+                and self._worst(small, trials) <= tolerance / 4
+            ):
+                return rules
+        # Every point is then summed, where that is merely slow.
+        return {key: rule for key, rule in rules.items() if not _affordable(terms[key])}
+
+
+def _always(system: System) -> Callable[[Array], System]:
+    return lambda _: system
+
+
+def _affordable(term: FieldTerm) -> bool:
+    return term.size * term.left.shape[1] * term.right.shape[1] <= STACK_ENTRIES
 
 
 def _energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
@@ -219,13 +277,6 @@ def _energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
     laplacian = -abs(off_diagonal)
     laplacian.setdiag(abs(off_diagonal).sum(axis=1))
     return mass + workload.step * laplacian
-
-
-def _compress(snapshots: Array, product: Matrix | None, threshold: float) -> Array:
-    """Return the principal directions, each scaled by its singular value."""
-    weighted = snapshots if product is None else product @ snapshots
-    values, vectors = np.linalg.eigh(snapshots.T @ weighted)
-    return snapshots @ vectors[:, values > threshold**2 * values[-1]][:, ::-1]
 
 
 def _field_terms(system: System) -> dict[str, FieldTerm]:

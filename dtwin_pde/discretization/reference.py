@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.discretization.paired_basis import paired, shapes_of
 from dtwin_pde.discretization.projection import inner_product, new_directions, project
 from dtwin_pde.discretization.responses import Responses, Workload, respond
 from dtwin_pde.errors import InputError
@@ -34,6 +35,8 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
     product = inner_product(fixed)
 
     def on(basis: Array) -> Reference:
+        if system.second_order:
+            basis = paired(shapes_of(basis, product), product)
         small = project(fixed, basis, product @ basis)
         matrices = small.evaluate(parameters[None])
         if not matrices.finite:
@@ -74,7 +77,8 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
             for more in (*spaces[1:], start):
                 basis = np.hstack([basis, new_directions(more, basis, product)])
             earlier, latest = latest, on(basis)
-            if exhausted or (earlier and latest.responses.error(earlier.responses) < tolerance):
+            allowed = max(tolerance, latest.responses.round_off)
+            if exhausted or (earlier and latest.responses.error(earlier.responses) < allowed):
                 return latest
             next_check += max(3, depth // 3)
     raise InputError(

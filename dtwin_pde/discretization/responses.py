@@ -30,6 +30,12 @@ class Workload:
     sizes: tuple[float, ...]
     signal: float = 0.0
 
+    def covering(self, steps: Array, forcing: Array) -> Workload:
+        """Return one that also holds for these steps, under these rows of (u, 1, d)."""
+        reached = np.abs(forcing[:, : len(self.sizes)]).max(axis=0)
+        samples = max(self.samples, round(steps.sum() / self.step) + 1)
+        return replace(self, samples=samples, sizes=tuple(np.maximum(self.sizes, reached).tolist()))
+
 
 @dataclass(frozen=True)
 class Responses:
@@ -48,6 +54,11 @@ class Responses:
     outputs: Array
     covariances: tuple[Array, ...]
     scales: Array
+
+    @property
+    def round_off(self) -> float:
+        """An error below which comparisons tell nothing."""
+        return 1e-10 * float(np.abs(self.scales * self.outputs).max())
 
     def error(self, other: Responses) -> float:
         """Return the largest difference of `other` from these, in noise standard deviations."""

@@ -6,8 +6,8 @@ import basix
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.fem.integrals import positive_quadrature
 from dtwin_pde.fem.points import basis_rows, geometry_element
+from dtwin_pde.fem.quadrature_rules import positive_rule
 from dtwin_pde.fem.space import Space
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
@@ -30,6 +30,7 @@ def box_load(space: Space, ranges: Array, smooth: float, component: int) -> Arra
             steps = ramps**2 * (3 - 2 * ramps)
             weights = weights * (steps[:, :, 0] - steps[:, :, 1]).prod(axis=1)
         if len(cells):
+            weights = weights * space.weights_at(cells, reference)
             load += weights @ basis_rows(space, cells, reference, component)
     return load
 
@@ -62,7 +63,7 @@ def _clipped_quadrature(
     if not len(simplices):
         return cells[:0], np.empty((0, dimension)), np.empty((0, 3)), np.empty(0)
 
-    rule, rule_weights = positive_quadrature(_SIMPLICES[dimension - 1], degree)
+    rule, rule_weights, _ = positive_rule(_SIMPLICES[dimension - 1], degree)
     edges = simplices[:, 1:, 3:-1] - simplices[:, :1, 3:-1]
     reference = (simplices[:, :1, 3:-1] + rule @ edges).reshape(-1, dimension)
     cells = np.rint(simplices[:, 0, -1]).astype(int).repeat(len(rule))

@@ -12,6 +12,7 @@ from dolfinx import mesh as meshes
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, unknown
+from dtwin_pde.systems.coordinates import AXES
 
 
 @dataclass(eq=False)
@@ -38,6 +39,10 @@ class Domain:
     @property
     def dimension(self) -> int:
         return int(self.mesh.topology.dim)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES[: self.mesh.geometry.dim]
 
     @cached_property
     def all_cells(self) -> Array:

@@ -12,6 +12,7 @@ from dtwin_pde.errors import InputError, Notes, about
 from dtwin_pde.fem.devices import centre, footprint, sensor_rows
 from dtwin_pde.fem.points import point_rows
 from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
+from dtwin_pde.fem.second_order import SecondOrder
 from dtwin_pde.fem.solvers import PetscSolver
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
@@ -68,10 +69,12 @@ def export(
     rest = ParametricMatrix((len(outputs), len(equation.disturbances)))
     D = ParametricMatrix.from_columns(len(outputs), [biases, rest]) + C.T @ lifted
     loads = equation.loads - equation.stiffness @ lifted
-    M, A = equation.mass.transformed(keep, keep), -equation.stiffness.transformed(keep, keep)
+    M, K = equation.mass.transformed(keep, keep), equation.stiffness.transformed(keep, keep)
+    A, energy = -K, None
     into_state = into_equation = sparse.eye_array(len(space.free), format="csr")
     if equation.damping is not None:
-        M, A = _first_order(space, parameters, equation)
+        motion = SecondOrder(M, equation.damping.transformed(keep, keep), K, space.domain.dimension)
+        (M, A), energy = motion.first_order(parameters.median()), motion.energy
         halves = sparse.eye_array(M.shape[0], format="csr")
         into_state, into_equation = halves[:, : len(space.free)], halves[:, len(space.free) :]
 
@@ -81,7 +84,9 @@ def export(
     def moved(covariance: Covariance, rows: Matrix) -> Covariance:
         return replace(covariance, shapes=rows @ covariance.shapes)
 
-    geometry = _field(space, parameters, equation, driving, reading, sensors)
+    geometry = replace(
+        _field(space, parameters, equation, driving, reading, sensors), energy=energy
+    )
     with about("noise.measurement_variance"):
         R = read_covariance(noise.measurement_variance, parameters, len(outputs), definite=True)
     with about("noise.process_variance"):
@@ -109,28 +114,6 @@ def export(
         notes=tuple(notes.values()),
         factorize=PetscSolver,
     )
-
-
-def _first_order(
-    space: Space, parameters: Parameters, equation: Equation
-) -> tuple[ParametricMatrix, ParametricMatrix]:
-    """Return M = diag(K, mass) and A = [[0, K], [-K, -damping]], whose norm is the energy.
-
-    Any Galerkin projection of this form is stable. If nothing holds the body, K is singular, and
-    the first row uses K plus a little of the L² mass instead, which leaves the motion as it is.
-    """
-    assert equation.damping is not None
-    count, keep, K = len(space.free), space.restriction(), equation.stiffness
-    position, velocity = (
-        keep @ sparse.eye_array(count, 2 * count, k=k, format="csr") for k in (0, count)
-    )
-    definite = K
-    if not space.fixed.any():
-        stiffest = (K.at(parameters.median()).diagonal() / space.mass.diagonal()).max()
-        definite = K + ParametricMatrix.fixed(1e-7 * stiffest * space.mass)
-    M = definite.transformed(position, position) + equation.mass.transformed(velocity, velocity)
-    forces = K.transformed(velocity, position) + equation.damping.transformed(velocity, velocity)
-    return M, definite.transformed(position, velocity) - forces
 
 
 def _actuator(space: Space, parameters: Parameters, actuator: Actuator | Column) -> Column:
@@ -204,4 +187,5 @@ def _field(
         coefficients=equation.coefficients,
         sensors=places,
         actuators={name: centre(space, column.at(probe).toarray()) for name, column in actuators},
+        axes=domain.axes,
     )

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
-from dtwin_pde.errors import InputError, Notes, about
+from dtwin_pde.errors import InputError, Notes, about, check_number
 from dtwin_pde.fem.domain import Domain
 from dtwin_pde.fem.export import Equation, export
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.user_forms import FormReader
+from dtwin_pde.fem.weighted_measure import check_unweighted
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.devices import Actuator, Device, Sensor
 from dtwin_pde.systems.parameters import Parameters, Priors
@@ -31,6 +34,7 @@ def form_system(
     source: Any = None,
     disturbances: Mapping[str, Any] | None = None,
     bcs: Sequence[Any] = (),
+    weight: Any = None,
 ) -> System:
     """Return  mass(y', v) + stiffness(y, v) = source(v) + Σ u · actuator(v) + Σ d · disturbance(v).
 
@@ -44,9 +48,12 @@ def form_system(
         sensors, actuators: linear forms by name, or a list of `Sensor` or `Actuator`.
         disturbances: linear forms by name.
         bcs: dolfinx Dirichlet conditions.
+        weight: the UFL scalar by which the forms weigh their measures, such as 2 * pi * r in an
+            axisymmetric model. Devices, norms and process noise then use it too.
     """
-    unknowns, prepared = Parameters(parameters), Space(Domain(space.mesh), space)
-    reader = FormReader(prepared, unknowns)
+    unknowns, notes = Parameters(parameters), Notes()
+    prepared = Space(Domain(space.mesh), space, _checked_weight(weight, space.mesh))
+    reader = FormReader(prepared, unknowns, notes)
 
     def read(key: str, given: Any, rank: int) -> ParametricMatrix:
         if given is None or (isinstance(given, int | float) and given == 0):
@@ -86,13 +93,32 @@ def form_system(
             raise InputError(
                 f"mass: must be positive definite, but is not at {unknowns.describe(probe)}"
             )
+    driving, reading = devices("actuator", actuators), devices("sensor", sensors)
+    spread_out = (
+        isinstance(d, Device) and getattr(d, "point", None) is None for d in driving + reading
+    )
+    if weight is None and any(spread_out):
+        check_unweighted(reader.form(mass), reader.form(stiffness), notes)
     return export(
         prepared,
         unknowns,
         equation,
-        actuators=devices("actuator", actuators),
-        sensors=devices("sensor", sensors),
+        actuators=driving,
+        sensors=reading,
         noise=noise,
         initial=initial,
-        notes=Notes(),
+        notes=notes,
     )
+
+
+def _checked_weight(weight: Any, mesh: Any) -> Any:
+    if weight is None:
+        return None
+    if not isinstance(weight, ufl.core.expr.Expr):
+        check_number("weight, if it is not a UFL scalar,", weight, positive=True)
+        return None if weight == 1 else fem.Constant(mesh, float(weight))
+    if weight.ufl_shape or ufl.algorithms.extract_arguments(weight):
+        raise InputError(
+            "weight must be a UFL scalar without test or trial functions, such as x[0]"
+        )
+    return weight

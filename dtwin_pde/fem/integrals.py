@@ -1,6 +1,7 @@
-"""A form with a coefficient that is given point by point, so that one compiled form serves all."""
+"""A form with a coefficient given at its quadrature points, so one compiled form serves all."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -15,13 +16,14 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.compiler import compile_expression, compile_form
 from dtwin_pde.fem.domain import Domain
+from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.systems.coefficients import FieldCoefficient
+from dtwin_pde.systems.coordinates import AXES
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import Expression
 from dtwin_pde.systems.factoring import separate
-from dtwin_pde.systems.field import AXES
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term
+from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term, sum_over_cells
 
 
 def assemble(form: Any) -> Matrix:
@@ -32,11 +34,7 @@ def assemble(form: Any) -> Matrix:
 
 
 class Integral:
-    """∫ c · integrand over some cells, or over some facets of the boundary.
-
-    On cells, c has a value at each quadrature point. On facets it is a discontinuous Lagrange
-    function. `degree` is the degree of the quadrature.
-    """
+    """∫ c · integrand over some cells, or over some facets of the boundary, by one rule."""
 
     def __init__(
         self,
@@ -46,35 +44,28 @@ class Integral:
         entities: Array,
         *,
         facets: bool,
-        degree: int,
+        rule: Rule,
     ) -> None:
-        mesh = domain.mesh
         self._domain, self._space, self._integrand = domain, space, integrand
-        self._cells = np.unique(domain.cells_of(entities)) if facets else entities
-        tags = meshes.meshtags(mesh, domain.dimension - facets, entities, 1)
-        self._measure = ufl.Measure("ds" if facets else "dx", mesh, 1, subdomain_data=tags)
-        if facets:
-            element = basix.ufl.element("DG", mesh.basix_cell(), space.ufl_element().degree)
-            self._points = element.basix_element.points
-        else:
-            self._points, weights = positive_quadrature(mesh.basix_cell(), degree)
-            element = basix.ufl.quadrature_element(
-                mesh.basix_cell(), points=self._points, weights=weights
-            )
-        self._coefficient = fem.Function(fem.functionspace(mesh, element))
-        self._slots = self._coefficient.function_space.dofmap.list[self._cells]
-        self._form: Any = None
+        self._entities, self._facets, self._rule = entities, facets, rule
+        self._cells = domain.cells_of(entities) if facets else entities
+        self._rank = len(ufl.algorithms.extract_arguments(integrand))
 
     def coordinates(self) -> dict[str, Array]:
-        """Return x, y and z at the coefficient's points."""
-        geometry = self._domain.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        shapes = geometry.tabulate(0, self._points)[0, :, :, 0]
-        points = shapes @ self._domain.cell_nodes[self._cells]
-        return dict(zip(AXES, points.reshape(-1, 3).T, strict=True))
+        """Return the coordinates of the quadrature points."""
+        mesh = self._domain.mesh
+        if self._facets:
+            points = self.evaluate(ufl.SpatialCoordinate(mesh)).reshape(-1, mesh.geometry.dim)
+        else:
+            geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+            shapes = geometry.tabulate(0, self._rule.points)[0, :, :, 0]
+            points = (shapes @ self._domain.cell_nodes[self._cells]).reshape(-1, 3)
+        return dict(zip(self._domain.axes, points.T, strict=False))
 
-    def evaluate(self, scalar: Any) -> Array:
-        """Return a UFL expression at the coefficient's points."""
-        return compile_expression(scalar, self._points).eval(self._domain.mesh, self._cells).ravel()
+    def evaluate(self, expression: Any) -> Array:
+        """Return a UFL expression at the quadrature points, flattened."""
+        compiled = compile_expression(expression, self._rule.points)
+        return compiled.eval(self._domain.mesh, self._places).ravel()
 
     def matrix(
         self,
@@ -89,58 +80,93 @@ class Integral:
         pairs = separate(coefficient, fields)
         terms: list[Term] = []
         if pairs is None:
-            terms.append(self._field_term(FieldCoefficient(coefficient, parameters, fields)))
+            terms.append(FieldTerm(FieldCoefficient(coefficient, parameters, fields), *self._parts))
         for amplitude, shape in pairs or []:
             terms.append(scaled(self._assembled(shape.evaluate(fields)), amplitude, parameters))
         size = self._space.dofmap.index_map.size_local * self._space.dofmap.bs
         return ParametricMatrix.of((size, size if self._rank == 2 else 1), terms)
 
-    @property
-    def _rank(self) -> int:
-        return len(ufl.algorithms.extract_arguments(self._integrand))
-
     def _assembled(self, values: Any) -> Matrix:
-        self._form = self._form or compile_form(self._coefficient * self._integrand * self._measure)
         if not np.isfinite(values).all():
             raise InputError("is not finite everywhere on the mesh")
-        self._coefficient.x.array[self._slots.ravel()] = values
-        return assemble(self._form)
+        if not self._facets:
+            coefficient, form = self._cell_form
+            coefficient.x.array[coefficient.function_space.dofmap.list[self._cells].ravel()] = (
+                values
+            )
+            return assemble(form)
+        if np.ndim(values):  # dolfinx has no function with values at the points of a facet
+            return sparse.csr_array(sum_over_cells(values, *self._parts))
+        measure = self._measure(degree=self._rule.degree)
+        return float(values) * assemble(compile_form(self._integrand * measure))
 
-    def _field_term(self, coefficient: FieldCoefficient) -> FieldTerm:
-        """Assemble on a space whose cells share no unknowns, to get each cell's own matrix."""
-        own, block = self._space.ufl_element(), self._space.dofmap.bs
-        element = basix.ufl.element(
-            "DG", own.cell_type, own.degree, shape=self._space.value_shape or None
-        )
-        broken = fem.functionspace(self._domain.mesh, element)
-        arguments = ufl.algorithms.extract_arguments(self._integrand)
-        integrand = ufl.replace(
-            self._integrand, {a: ufl.Argument(broken, a.number()) for a in arguments}
-        )
-        form = compile_form(self._coefficient * integrand * self._measure)
+    @cached_property
+    def _measure(self) -> Any:
+        mesh = self._domain.mesh
+        tags = meshes.meshtags(mesh, self._domain.dimension - self._facets, self._entities, 1)
+        return ufl.Measure("ds" if self._facets else "dx", mesh, 1, subdomain_data=tags)
 
-        rows = _unrolled(broken.dofmap.list[self._cells], block)
-        columns = rows if self._rank == 2 else np.zeros((len(rows), 1), dtype=int)
-        entries = rows.repeat(columns.shape[1]), np.tile(columns, rows.shape[1]).ravel()
-        local = np.empty((*self._slots.shape, rows.shape[1], columns.shape[1]))
-        for point, slots in enumerate(self._slots.T):
-            self._coefficient.x.array[:] = 0.0
-            self._coefficient.x.array[slots] = 1.0
-            local[:, point] = assemble(form)[entries].reshape(local[:, point].shape)
+    @cached_property
+    def _places(self) -> Array:
+        """The cells, or for each facet its cell and its number there."""
+        if not self._facets:
+            return self._cells
+        topology, dimension = self._domain.mesh.topology, self._domain.dimension
+        topology.create_connectivity(dimension, dimension - 1)
+        topology.create_entity_permutations()
+        sides = topology.connectivity(dimension, dimension - 1).array
+        sides = sides.reshape(len(self._domain.all_cells), -1)[self._cells]
+        numbers = np.argmax(sides == self._entities[:, None], axis=1)
+        return np.column_stack([self._cells, numbers]).astype(np.int32)
+
+    @cached_property
+    def _cell_form(self) -> tuple[Any, Any]:
+        mesh, (points, weights, _) = self._domain.mesh, self._rule
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), points=points, weights=weights)
+        coefficient = fem.Function(fem.functionspace(mesh, element))
+        return coefficient, compile_form(coefficient * self._integrand * self._measure)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Matrix, Matrix]:
+        """Return each point's own matrix, and the two that gather its unknowns: see `FieldTerm`."""
+        mesh, block = self._domain.mesh, self._space.dofmap.bs
+        unknowns = _unrolled(self._space.dofmap.list[self._cells], block)
         size = self._space.dofmap.index_map.size_local * block
-        gather = sparse.eye_array(size, format="csr")[
-            _unrolled(self._space.dofmap.list[self._cells], block).ravel()
-        ]
-        right = gather if self._rank == 2 else sparse.csr_array(np.ones((len(rows), 1)))
-        return FieldTerm(coefficient, local, gather, right)
+        gather = sparse.eye_array(size, format="csr")[unknowns.ravel()]
+        density = self._integrand * self._stretch()
+        if self._rank == 1:
+            local = self.evaluate(density).reshape(len(unknowns), -1, unknowns.shape[1], 1)
+            ones = sparse.csr_array(np.ones((len(unknowns), 1)))
+            return local * self._rule.weights[:, None, None], gather, ones
 
+        # An expression takes one argument. The other is each cell's own basis function in turn.
+        own = self._space.ufl_element().basix_element
+        element = basix.ufl.element(
+            own.family,
+            own.cell_type,
+            own.degree,
+            own.lagrange_variant,
+            discontinuous=True,
+            shape=self._space.value_shape or None,
+        )
+        trial = fem.Function(fem.functionspace(mesh, element))
+        density = ufl.replace(density, {ufl.algorithms.extract_arguments(density)[1]: trial})
+        compiled = compile_expression(density, self._rule.points)
+        slots = _unrolled(trial.function_space.dofmap.list[self._cells], block)
+        local = np.empty((len(slots), len(self._rule.weights), slots.shape[1], slots.shape[1]))
+        for column, slot in enumerate(slots.T):
+            trial.x.array[:] = 0.0
+            trial.x.array[slot] = 1.0
+            local[..., column] = compiled.eval(mesh, self._places).reshape(local.shape[:3])
+        local *= self._rule.weights[:, None, None]
+        return local, gather, gather
 
-def positive_quadrature(cell: Any, degree: int) -> tuple[Array, Array]:
-    """Return a rule without negative weights, which would spoil the definiteness of each term."""
-    points, weights = basix.make_quadrature(cell, degree)
-    if weights.min() > 0:
-        return points, weights
-    return basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas)
+    def _stretch(self) -> Any:
+        """Return the measure of a cell or facet over that of its reference."""
+        mesh = self._domain.mesh.ufl_domain()
+        if not self._facets:
+            return abs(ufl.JacobianDeterminant(mesh))
+        return ufl.classes.FacetJacobianDeterminant(mesh) if self._domain.dimension > 1 else 1
 
 
 def _unrolled(nodes: Array, block: int) -> Array:

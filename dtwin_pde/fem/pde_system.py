@@ -17,11 +17,11 @@ from dtwin_pde.fem.regions import by_region
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.coefficients import FieldCoefficient
+from dtwin_pde.systems.coordinates import AXES, mistaken_for_state, parse_in_space
 from dtwin_pde.systems.devices import Actuator, Sensor
 from dtwin_pde.systems.entries import scaled
-from dtwin_pde.systems.expressions import Expression, number, parse
+from dtwin_pde.systems.expressions import Expression, number
 from dtwin_pde.systems.factoring import linear_parts, product, separate
-from dtwin_pde.systems.field import AXES
 from dtwin_pde.systems.parameters import Parameters, Priors, check_identifier
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
 from dtwin_pde.systems.system import System
@@ -51,8 +51,9 @@ def pde_system(
 
     capacity y' = div(diffusion grad y) - advection · grad y - reaction y + source + inputs.
 
-    A coefficient is a number, an expression in x, y, z and the parameters, or a mapping from
-    regions to those; `advection` has one for each axis. A boundary group is insulated, or has
+    A coefficient is a number, an expression in the coordinates and the parameters, or a mapping
+    from regions to those. In an expression, y is the second coordinate and never the state.
+    `advection` has one for each axis. A boundary group is insulated, or has
     {"dirichlet": value}, {"neumann": inward flux} or {"robin": h, "ambient": value}. Sources and
     boundary data may be linear in the named `disturbances`.
     """
@@ -71,7 +72,7 @@ def pde_system(
         domain = load_domain(mesh)
         space = Space(domain, fem.functionspace(domain.mesh, ("Lagrange", degree)))
 
-    build, notes = _Builder(space, unknowns, tuple(disturbances)), Notes()
+    build = _Builder(space, unknowns, tuple(disturbances))
     u, v = space.trial, space.test
     mass = build.volume("capacity", capacity, u * v, positive=True)
     stiffness = build.volume(
@@ -79,7 +80,7 @@ def pde_system(
     )
     stiffness += build.volume("reaction", reaction, u * v)
     if advection is not None:
-        stiffness += build.advection(advection, notes)
+        stiffness += build.advection(advection)
     with about("pde.source"):
         for cells, value in by_region(domain, source, complete=False):
             build.add_load(space.integral(v, cells), build.data(value))
@@ -97,7 +98,7 @@ def pde_system(
         sensors=sensors,
         noise=noise,
         initial=initial,
-        notes=notes,
+        notes=build.notes,
     )
 
 
@@ -107,13 +108,14 @@ class _Builder:
         self.loads = self.fixed_values = ParametricMatrix((space.size, 1 + len(disturbances)))
         self.pieces: dict[str, list[tuple[Array, Coefficient]]] = {}
         self.uncertain: set[str] = set()
+        self.notes = Notes()
         self._centres = space.domain.cell_nodes.mean(axis=1)
 
     def coefficient(self, given: Any) -> Expression:
-        return parse(given, (*AXES, *self.parameters.symbols))
+        return self._parsed(given, self.parameters.symbols)
 
     def data(self, given: Any) -> Expression:
-        return parse(given, (*AXES, *self.parameters.symbols, *self.disturbances))
+        return self._parsed(given, (*self.parameters.symbols, *self.disturbances))
 
     def volume(
         self, key: str, given: Any, integrand: Any, *, positive: bool = False
@@ -134,7 +136,7 @@ class _Builder:
                     )
         return total
 
-    def advection(self, given: Any, notes: Notes) -> ParametricMatrix:
+    def advection(self, given: Any) -> ParametricMatrix:
         space, dimension = self.space, self.space.domain.mesh.geometry.dim
 
         def component(value: Any, axis: int) -> Any:
@@ -163,7 +165,7 @@ class _Builder:
             )
             worst = max(worst, (crossing / (2 * self._on_cells("diffusion", values))).max())
         if worst > 1:
-            notes.add(
+            self.notes.add(
                 "advection",
                 f"Advection is under-resolved: the cell Péclet number reaches {worst:.2g} in the "
                 "prior, so the field may oscillate. Refine the mesh until it is below 1.",
@@ -191,7 +193,7 @@ class _Builder:
                 taken[group] = facets
                 nodes = space.nodes(facets, facets=True)
                 if "dirichlet" in condition:
-                    self._fix(nodes[~space.fixed[nodes]], self.data(condition["dirichlet"]))
+                    self._fix(nodes[~space.fixed[nodes]], condition["dirichlet"])
                     continue
                 flux = space.integral(space.test, facets, facets=True)
                 self.add_load(flux, self.data(condition.get("neumann", 0.0)))
@@ -204,7 +206,15 @@ class _Builder:
                         self.add_load(flux, product(transfer, self.data(condition["ambient"])))
         return total
 
-    def _fix(self, nodes: Array, expression: Expression) -> None:
+    def _parsed(self, given: Any, names: tuple[str, ...]) -> Expression:
+        expression = parse_in_space(given, self.space.domain.axes, names)
+        if warning := mistaken_for_state(given, names):
+            self.notes.add(warning, warning)
+        return expression
+
+    def _fix(self, nodes: Array, given: Any) -> None:
+        names = (*self.parameters.symbols, *self.disturbances)
+        expression = parse_in_space(given, self.space.domain.axes, names)
         self.space.fixed[nodes] = True
         coordinates = dict(zip(AXES, self.space.points[nodes].T, strict=True))
         for name, part in linear_parts(expression, self.disturbances).items():

@@ -45,6 +45,22 @@ class PetscSolver:
         return np.array(solution.array)
 
 
+def is_definite(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix is positive definite, by the signs of its pivots."""
+    if not np.isfinite(matrix.data).all() or not matrix.diagonal().min() > 0:
+        return False
+    scale = sparse.diags_array(matrix.diagonal() ** -0.5)
+    factor = PETSc.PC().create(PETSc.COMM_SELF)
+    factor.setOperators(_to_petsc(scale @ matrix @ scale))
+    _configure(factor, matrix.shape[0], symmetric=True)
+    if factor.getType() == "lu":
+        factor.setType("cholesky")
+        factor.setFactorOrdering("nd")
+        factor.setFactorPivot(zeropivot=1e-300)
+    factor.setUp()
+    return not factor.getFailedReason() and factor.getFactorMatrix().getInertia()[:2] == (0, 0)
+
+
 def lowest_modes(stiffness: Matrix, mass: Matrix, count: int, scale: float) -> tuple[Array, Array]:
     """Return the `count` smallest eigenvalues and mass-orthonormal eigenvectors.
 

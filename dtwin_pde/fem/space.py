@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, plot
@@ -12,19 +13,25 @@ from scipy import sparse
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, check_count
-from dtwin_pde.fem.compiler import compile_form
+from dtwin_pde.fem.compiler import compile_expression, compile_form
 from dtwin_pde.fem.domain import Domain
 from dtwin_pde.fem.integrals import Integral
+from dtwin_pde.fem.quadrature_rules import positive_rule, reference_cell
 from dtwin_pde.fem.solvers import lowest_modes
 from dtwin_pde.systems.factoring import ONE
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 
+_WEIGHT_DEGREE = 2  # exact for cylinders and spheres
+
 
 class Space:
-    """`fixed` marks the values that Dirichlet conditions prescribe."""
+    """`fixed` marks the values that Dirichlet conditions prescribe.
 
-    def __init__(self, domain: Domain, functions: Any) -> None:
+    `weight` is a UFL scalar that multiplies every measure, such as an axisymmetric model's radius.
+    """
+
+    def __init__(self, domain: Domain, functions: Any, weight: Any = None) -> None:
         element = functions.ufl_element()
         if (
             element.is_mixed
@@ -40,6 +47,9 @@ class Space:
         self.fixed = np.zeros(self.size, dtype=bool)
         curved = domain.cell_nodes.shape[1] > domain.dimension + 1
         self.quadrature_degree = 2 * element.degree + (2 if curved else 0)
+        self.weight = weight
+        if weight is not None:
+            self.quadrature_degree += _WEIGHT_DEGREE
 
     @property
     def free(self) -> Array:
@@ -53,10 +63,21 @@ class Space:
         self, integrand: Any, entities: Array | None = None, *, facets: bool = False
     ) -> Integral:
         entities = self.domain.all_cells if entities is None else entities
-        degree = self.quadrature_degree
-        return Integral(
-            self.domain, self.functions, integrand, entities, facets=facets, degree=degree
-        )
+        # Facets are few, so boundary data can afford a finer rule.
+        degree = (2 if facets else 1) * self.quadrature_degree
+        rule = positive_rule(reference_cell(self.domain.mesh, facets=facets), degree)
+        weighted = integrand if self.weight is None else self.weight * integrand
+        return Integral(self.domain, self.functions, weighted, entities, facets=facets, rule=rule)
+
+    def weights_at(self, cells: Array, reference: Array) -> Array:
+        """Return the weight of the measure at one point of the reference cell for each cell."""
+        if self.weight is None:
+            return np.ones(len(cells))
+        mesh = self.domain.mesh
+        element = basix.ufl.element("DG", mesh.basix_cell(), _WEIGHT_DEGREE).basix_element
+        touched, index = np.unique(cells, return_inverse=True)
+        nodal = compile_expression(self.weight, element.points).eval(mesh, touched.astype(np.int32))
+        return (element.tabulate(0, reference)[0, :, :, 0] * nodal[index]).sum(axis=1)
 
     def load(self, entities: Array, component: int, *, facets: bool) -> Array:
         """Return the integral of each basis function of one component over cells or facets."""
@@ -67,8 +88,13 @@ class Space:
     def mass(self) -> Matrix:
         matrix = _plain(self.integral(ufl.inner(self.trial, self.test)))
         if not np.all(matrix.diagonal() > 0):
-            raise InputError("the mesh has cells of zero size")
+            cause = "" if self.weight is None else ", or weight is not positive on it"
+            raise InputError(f"the mesh has cells of zero size{cause}")
         return matrix
+
+    @cached_property
+    def laplacian(self) -> Matrix:
+        return _plain(self.integral(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test))))
 
     def measure(self, entities: Array, *, facets: bool) -> float:
         inner = np.setdiff1d(entities, self.domain.exterior) if facets else entities[:0]
@@ -94,8 +120,7 @@ class Space:
         The modes vanish where Dirichlet conditions hold, and are insulated elsewhere.
         """
         free = self.free
-        stiffness = _plain(self.integral(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test))))
-        stiffness, mass = stiffness[free][:, free], self.mass[free][:, free]
+        stiffness, mass = self.laplacian[free][:, free], self.mass[free][:, free]
         values, vectors = lowest_modes(stiffness, mass, count, self.diameter**-2)
         modes = np.zeros((self.size, count))
         modes[free] = vectors

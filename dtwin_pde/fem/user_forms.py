@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.errors import InputError, unknown
+from dtwin_pde.errors import InputError, Notes, unknown
 from dtwin_pde.fem.compiler import compile_form
 from dtwin_pde.fem.integrals import Integral, assemble
+from dtwin_pde.fem.quadrature_rules import (
+    Rule,
+    by_rule,
+    chosen_rule,
+    named_rule,
+    positive_rule,
+    reference_cell,
+)
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import OPERATIONS, Expression, apply, number
@@ -21,6 +29,8 @@ from dtwin_pde.systems.factoring import ONE, product
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 
+_ESTIMATED = "degree_is_estimated"
+_MOST_ENTRIES = 2**27  # of the matrices at all quadrature points of one term: 1 GiB
 _OPERATIONS = {
     "Sum": "+",
     "Product": "*",
@@ -45,8 +55,8 @@ class _Symbols(dict[str, Any]):
 class FormReader:
     """Calls a user's function with symbolic parameters, and assembles the form it returns."""
 
-    def __init__(self, space: Space, parameters: Parameters) -> None:
-        self.space, self.parameters = space, parameters
+    def __init__(self, space: Space, parameters: Parameters, notes: Notes) -> None:
+        self.space, self.parameters, self._notes = space, parameters, notes
         constants = {
             name: ufl.Constant(space.domain.mesh.ufl_domain()) for name in parameters.names
         }
@@ -66,9 +76,12 @@ class FormReader:
             )
         )
 
-    def read(self, given: Any, rank: int) -> ParametricMatrix:
+    def form(self, given: Any) -> Any:
         """`given` is a form, or a function from the mapping of parameters to one."""
-        form = given(self.symbols) if callable(given) and not isinstance(given, ufl.Form) else given
+        return given(self.symbols) if callable(given) and not isinstance(given, ufl.Form) else given
+
+    def read(self, given: Any, rank: int) -> ParametricMatrix:
+        form = self.form(given)
         kind = "bilinear" if rank == 2 else "linear"
         if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
             raise InputError(
@@ -80,7 +93,7 @@ class FormReader:
             raise InputError("its test and trial functions must be of the given function space")
         shape = (self.space.size, self.space.size if rank == 2 else 1)
         total, plain = ParametricMatrix(shape), dict[Expression, list[Any]]()
-        for integral in form.integrals():
+        for integral in self._with_fixed_rules(form):
             integrand = integral.integrand()
             if self._uncertain(integrand):
                 integrand = expand_indices(remove_complex_nodes(expand_derivatives(integrand)))
@@ -93,13 +106,22 @@ class FormReader:
                 if coefficient.names.issubset(self.parameters.names):
                     plain.setdefault(coefficient, []).append(integral.reconstruct(integrand=rest))
                 else:
-                    total += self._pointwise(integral, coefficient, rest)
+                    total += self._pointwise(integral, coefficient, rest, rank)
         for coefficient, integrals in plain.items():
             matrix = assemble(compile_form(ufl.Form(integrals)))
             if not np.isfinite(matrix.data).all():
                 raise InputError("the assembled form is not finite")
             total += ParametricMatrix.of(shape, [scaled(matrix, coefficient, self.parameters)])
         return total
+
+    def _with_fixed_rules(self, form: Any) -> Iterator[Any]:
+        """Yield the integrals, each with the rule that dolfinx would use before they are split."""
+        for group in by_rule(form):
+            if not any(self._uncertain(integral.integrand()) for integral in group):
+                yield from group
+                continue
+            rule = chosen_rule(group) | {_ESTIMATED: "quadrature_degree" not in group[0].metadata()}
+            yield from (integral.reconstruct(metadata=rule) for integral in group)
 
     def _split(self, node: Any) -> Iterator[tuple[Expression, Any]]:
         """Yield (coefficient, rest): rest has no parameter, and the products sum to the node."""
@@ -147,19 +169,40 @@ class FormReader:
         operands = [self._expression(operand) for operand in node.ufl_operands]
         return apply(operation, *(reversed(operands) if kind in ("GT", "GE") else operands))
 
-    def _pointwise(self, integral: Any, coefficient: Expression, rest: Any) -> ParametricMatrix:
+    def _affordable_rule(self, metadata: dict[str, Any], entries: int, *, facets: bool) -> Rule:
+        """Lower a degree that UFL has only guessed, if `entries` at each point would not fit."""
+        cell = reference_cell(self.space.domain.mesh, facets=facets)
+        rule = wanted = named_rule(cell, metadata)
+        while (
+            metadata[_ESTIMATED]
+            and rule.degree > self.space.quadrature_degree
+            and entries * len(rule.weights) > _MOST_ENTRIES
+        ):
+            rule = positive_rule(cell, rule.degree - 1)
+        if rule is not wanted:
+            self._notes.add(
+                "quadrature",
+                f"A coefficient in both σ and x is integrated at degree {rule.degree}; dolfinx's "
+                f"guess of {wanted.degree} would not fit in memory. Set it by dx(degree=...).",
+            )
+        return rule
+
+    def _pointwise(
+        self, integral: Any, coefficient: Expression, rest: Any, rank: int
+    ) -> ParametricMatrix:
         space, kind = self.space, integral.integral_type()
         if kind not in ("cell", "exterior_facet"):
             raise InputError(
                 "on inner facets, write a coefficient as (parameters) * (function of x)"
             )
         facets = kind == "exterior_facet"
-        degree = integral.metadata().get("quadrature_degree") or max(
-            space.quadrature_degree, min(estimate_total_polynomial_degree(rest), 6)
-        )
         entities = _entities(integral, space.domain.exterior if facets else space.domain.all_cells)
+        if not len(entities):
+            return ParametricMatrix((space.size, space.size if rank == 2 else 1))
+        entries = len(entities) * space.functions.element.space_dimension**rank
+        rule = self._affordable_rule(integral.metadata(), entries, facets=facets)
         pointwise = Integral(
-            space.domain, space.functions, rest, entities, facets=facets, degree=degree
+            space.domain, space.functions, rest, entities, facets=facets, rule=rule
         )
         used = {name: node for node, name in self._fields.items() if name in coefficient.names}
         values = pointwise.evaluate(ufl.as_vector(list(used.values()))).reshape(-1, len(used))

@@ -17,7 +17,7 @@ from dtwin_pde.io.archive import read_archive, write_archive
 from dtwin_pde.runs.case import Case
 from dtwin_pde.systems.log import Log
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME, BASIS_NAME = "checkpoint.npz", "basis.npz"
 
 
@@ -55,6 +55,9 @@ class Checkpoints:
             key for key, value in self._identity.items() if stored["identity"][key] != value
         ]
         then, now = stored["system"], self._system.fingerprint
+        if "format" not in stored and self._system.field:
+            # Format 1 assembled boundary data and the smooth initial field less exactly.
+            then, now = (numbers[: self._system.mesh_fingerprint_size] for numbers in (then, now))
         if not different and (then.shape != now.shape or not np.allclose(then, now, 1e-8, 0)):
             different = ["mesh or matrix file"]
         if different:
@@ -99,7 +102,7 @@ class Checkpoints:
         start = time.monotonic()
         content = {"identity": self._identity, "system": self._system.fingerprint, "state": state}
         try:
-            write_archive(self.path, "checkpoint", FORMAT, content)
+            write_archive(self.path, "checkpoint", FORMAT, content | {"format": FORMAT})
         finally:
             end = time.monotonic()
             self._next = end + (max(self._interval, 20 * (end - start)) if self._interval else 0)

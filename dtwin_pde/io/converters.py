@@ -1,5 +1,6 @@
 """Handing a system or a posterior to other tools."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.errors import InputError
+from dtwin_pde.core.inference.weights import systematic
+from dtwin_pde.errors import InputError, TwinWarning
 from dtwin_pde.systems.system import System
 
 _EXPORT_FORMAT = 1
+_CHAINS = 4
 
 
 def to_control(system: System, parameters: Mapping[str, Any]) -> Any:
@@ -39,24 +42,35 @@ def to_control(system: System, parameters: Mapping[str, Any]) -> Any:
 def to_arviz(posterior: Posterior) -> Any:
     """Return equally weighted draws as an `xarray.DataTree` with a `posterior` group, for ArviZ.
 
-    Only xarray is imported. Save it with engine="scipy" in a process that has loaded dolfinx,
-    because h5py's HDF5 clashes with dolfinx's.
+    The four chains are groups of the sampler's islands, and relatives stay side by side, so R-hat
+    and the effective sample size show a collapse. Only xarray is imported. Save it with
+    engine="scipy" in a process that has loaded dolfinx, because h5py's HDF5 clashes with dolfinx's.
     """
     import xarray
 
-    draws = np.random.default_rng(0).permutation(posterior.draws(len(posterior.weights)))
+    if posterior.problem:
+        warnings.warn(posterior.problem, TwinWarning, stacklevel=2)
+    chains = min(_CHAINS, len(posterior.weights))
+    length = len(posterior.weights) // chains
+    chosen = systematic(posterior.weights, chains * length, 0.5)
+    draws = posterior.particles[chosen.reshape(chains, length)]
     stems = [name.partition("[")[0] for name in posterior.names]
     variables: dict[str, Any] = {}
     for stem in dict.fromkeys(stems):
-        values = draws[None, :, np.equal(stems, stem)]
+        values = draws[:, :, np.equal(stems, stem)]
         scalar = stem in posterior.names
         variables[stem] = (
             (("chain", "draw"), values[..., 0])
             if scalar
             else (("chain", "draw", f"{stem}_index"), values)
         )
-    coordinates = {"chain": [0], "draw": np.arange(len(draws))}
-    group = xarray.Dataset(variables, coordinates, {"log_evidence": posterior.log_evidence})
+    coordinates = {"chain": np.arange(chains), "draw": np.arange(length)}
+    attributes = {
+        "log_evidence": posterior.log_evidence,
+        "log_evidence_error": posterior.log_evidence_error,
+        "converged": int(posterior.converged),  # netCDF has no booleans
+    }
+    group = xarray.Dataset(variables, coordinates, attributes)
     return xarray.DataTree.from_dict({"posterior": group})
 
 

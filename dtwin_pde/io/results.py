@@ -18,7 +18,8 @@ from dtwin_pde.io.archive import read_archive, write_archive
 from dtwin_pde.runs.result import LEVELS, Result
 from dtwin_pde.systems.log import Log
 
-FORMAT = 1
+FORMAT = 2
+_JSON_FORMAT = 1
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -47,7 +48,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     with atomic_write(path) as file:
-        file.write(to_json({"format_version": FORMAT, **content}, indent=2).encode() + b"\n")
+        file.write(to_json({"format_version": _JSON_FORMAT, **content}, indent=2).encode() + b"\n")
 
 
 def to_json(content: Any, indent: int | None = None) -> str:
@@ -90,4 +91,8 @@ def _write_updates(path: Path, result: Result) -> None:
     for j, name in enumerate(result.posterior.names):
         figures = {"mean": updates["mean"], "std": updates["std"], "q05": low, "q95": high}
         columns |= {f"{name} {key}": values[:, j] for key, values in figures.items()}
+    if "mean_error" in updates:  # a result of format 1 has none
+        columns["log_evidence_error"] = updates["log_evidence_error"]
+        errors = zip(result.posterior.names, updates["mean_error"].T, strict=True)
+        columns |= {f"{name} mean_error": values for name, values in errors}
     write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())

@@ -11,6 +11,7 @@ from dtwin_pde.errors import InputError, unknown
 from dtwin_pde.io.checkpoints import Checkpoints
 from dtwin_pde.io.journal import Journal
 from dtwin_pde.io.results import write_json
+from dtwin_pde.runs.summary import posterior_entries
 
 _KEYS = ("z", "time", "d", "applied", "setpoint")
 
@@ -50,13 +51,16 @@ class Session:
             return {"error": str(error)}
         if self._journal:
             self._journal.append({"request": request, "time": twin.time, "u": self._answered})
-        learnt = zip(twin.posterior.names, twin.posterior.mean, twin.posterior.std, strict=True)
+        posterior = twin.posterior
+        learnt = zip(posterior.names, posterior.mean, posterior.std, strict=True)
         return {
             "u": self._answered,
             "sample": twin.samples - 1,
             "time": twin.time,
             "outputs": twin.outputs,
             "parameters": {name: {"mean": mean, "std": std} for name, mean, std in learnt},
+            "mean_error": dict(zip(posterior.names, posterior.mean_error, strict=True)),
+            "warnings": [*twin.model.notes.values(), *list(twin.notes.values())],
         }
 
     def save_if_due(self) -> None:
@@ -71,14 +75,13 @@ class Session:
         """Save before the last update, so that a resumed session keeps its schedule of updates."""
         if self._journal:
             self._checkpoints.save(self._snapshot())
-        posterior = self._twin.update() if learn_rest else self._twin.posterior
+        posterior = self._twin.confirm() if learn_rest else self._twin.posterior
         if self._journal:
             summary = {
                 "command": "serve",
                 "samples": self._twin.samples,
-                "parameters": posterior.summary(),
-                "log_evidence": posterior.log_evidence,
-                "warnings": list(self._twin.notes.values()),
+                **posterior_entries(posterior),
+                "warnings": [*self._twin.model.notes.values(), *self._twin.notes.values()],
             }
             write_json(self._folder / "summary.json", summary)
             self._journal.close()

@@ -91,6 +91,7 @@ class SimulatedPlant:
         else:
             with about("plant.initial"):
                 self.state = read_state(plant.initial, plant.velocity, simulated, self.truth)
+        self._energy = simulated.size_matrix(self.truth) if simulated.second_order else None
         stepper = DenseStepper if fixed.states <= _DENSE_UP_TO else KrylovStepper
         self._stepper = stepper(fixed, self.truth, step)
         self.move_to(0, self.state)
@@ -112,6 +113,18 @@ class SimulatedPlant:
     @property
     def norm(self) -> float:
         return self.system.norm(self.state, self.known)
+
+    @property
+    def size(self) -> float:
+        """The norm or, for a second-order system, the root of twice the energy."""
+        if self._energy is None:
+            return self.norm
+        return float(np.sqrt(self.state @ (self._energy @ self.state)))
+
+    @property
+    def signal(self) -> float:
+        """The largest output, in standard deviations of its noise."""
+        return float(np.max(np.abs(self.outputs) / np.linalg.norm(self._noise_root, axis=1)))
 
     def measure(self) -> Array:
         return self.outputs + self._noise_root @ self._noise[: len(self._noise_root)]

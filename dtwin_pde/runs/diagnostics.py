@@ -1,20 +1,24 @@
 """Is the model any good? Prediction errors, tests of the innovations, and what was not learnt."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtri
+from scipy.special import chdtr, chdtrc
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.inference.general_route import KalmanFilter
 from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.inference.record import Record
 from dtwin_pde.core.model import Model, absorb
+from dtwin_pde.core.model_error import HARMLESS, REDUCTION_TOPIC, reduction_error, reduction_warning
+from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import Notes
 from dtwin_pde.systems.parameters import Parameters
 
 _FALSE_ALARMS = 1e-3
 _ROWS_FOR_INITIAL_STATE = 1000
+_SCHEME_DRAWS = 16
 
 
 def assess_fit(
@@ -42,25 +46,43 @@ def assess_fit(
         tests = {name: _test(innovations[:, i], len(names)) for i, name in enumerate(names)}
     problems = [f"{name} ({test['problem']})" for name, test in tests.items() if test["problem"]]
     if problems:
+        advice = "Check the model and the noise variances, or make those unknown too."
+        if "prior" in notes:
+            advice = "Widen the prior that holds the posterior back, before you change the model."
         notes.add(
             "innovations",
             f"The model does not explain the data: {'; '.join(problems[:4])}. The intervals may "
-            "mislead. Check the model and the noise variances, or make those unknown too.",
+            f"mislead. {advice}",
         )
     summary = {"rms_error": errors, "innovations": tests}
     return summary, {"predicted": predicted, "simulated": simulated}
 
 
 def assess_learning(posterior: Posterior, parameters: Parameters, notes: Notes) -> dict[str, Any]:
-    """Name the parameters that kept their prior, and those known only in combination."""
+    """List separate modes. Within the heaviest, name what kept its prior, and any ridge."""
     if len(posterior.weights) < 100 or not len(parameters):
-        return {"uninformed": [], "ridge": []}
-    prior = np.sort(parameters.sample(20_000, np.random.default_rng(0)), axis=0)
-    draws, levels = posterior.draws(1000), ndtri((np.arange(len(prior)) + 0.5) / len(prior))
-    # On this scale every prior is a standard normal.
-    latent = np.column_stack(
-        [np.interp(d, p, levels) for d, p in zip(draws.T, prior.T, strict=True)]
-    )
+        return {"modes": [], "uninformed": [], "ridge": []}
+    modes = posterior.modes if posterior.converged else ()  # stuck particles form clumps too
+    if len(modes) > 1:
+        notes.add(
+            "modes",
+            f"The posterior has {len(modes)} separate modes, so its mean and standard deviation "
+            "describe none of them. The estimate lies on one; only other data or a narrower prior "
+            "can tell them apart.",
+        )
+        members, weight = modes[0].members, modes[0].weight
+        particles, weights = posterior.particles[members], posterior.weights[members] / weight
+        posterior = replace(posterior, particles=particles, weights=weights)
+    described = [
+        {
+            "weight": mode.weight,
+            "mean": dict(zip(posterior.names, mode.mean.tolist(), strict=True)),
+            "std": dict(zip(posterior.names, mode.std.tolist(), strict=True)),
+        }
+        for mode in (modes if len(modes) > 1 else ())
+    ]
+    draws = posterior.draws(1000)
+    latent = np.nan_to_num(parameters.to_latent(draws)).clip(-8, 8)
     widths, names = latent.std(axis=0), np.array(parameters.names)
     uninformed = (widths > 0.8) & (np.abs(latent.mean(axis=0)) < 0.5)
     ridge = (widths > 0.15) & (_unexplained(draws) < 0.2)
@@ -71,27 +93,38 @@ def assess_learning(posterior: Posterior, parameters: Parameters, notes: Notes) 
             "much better than each of them. Their means depend on the prior; use them together.",
         )
     listed = names[ridge].tolist() if ridge.sum() > 1 else []
-    return {"uninformed": names[uninformed & ~ridge].tolist(), "ridge": listed}
+    return {"modes": described, "uninformed": names[uninformed & ~ridge].tolist(), "ridge": listed}
 
 
-def assess_reduction(
+def assess_numerics(
     model: Model, record: Record, posterior: Posterior, notes: Notes
 ) -> dict[str, Any]:
-    """Compare the reduced and the full-order log-likelihood of the data, at posterior draws."""
-    if model.basis is None:
-        return {}
-    draws = posterior.draws(3)
-    reduced = absorb(model.filters(draws), record)
-    full = [model.full_order_log_likelihood(draw, record) for draw in draws]
-    error = float(np.abs(reduced - full).max())
-    if not error < 0.5:
-        notes.add(
-            "reduction at the posterior",
-            f"At the posterior, the reduced model's log-likelihood is off by {error:.2g}. "
-            "Run again with a smaller reduction.tolerance, or a prior that covers the estimates.",
-        )
-    report = {"states": model.small.states, "validation_error": model.basis.error}
-    return {"reduction": report | {"log_likelihood_error": error}}
+    """Compare the likelihood with that at full order and with exact steps, at posterior draws."""
+    summary: dict[str, Any] = {}
+    errors = [0.0]
+    if model.basis is not None:
+        errors.append(reduction_error(model, record, posterior, None, Ranks()))
+        if (REDUCTION_TOPIC in notes) != (errors[-1] >= HARMLESS):
+            notes.revise(REDUCTION_TOPIC, reduction_warning(errors[-1]), final=True)
+        summary["reduction"] = {
+            "states": model.small.states,
+            "validation_error": model.basis.error,
+            "log_likelihood_error": errors[-1],
+        }
+    if model.time.scheme != "exact":
+        draws = posterior.draws(_SCHEME_DRAWS)
+        with np.errstate(invalid="ignore"):
+            exact = model.exact_step_log_likelihood(draws, record)
+            shift = np.std(exact - absorb(model.filters(draws), record))
+        errors.append(float(np.nan_to_num(shift, nan=np.inf)))
+        if errors[-1] >= HARMLESS:
+            notes.add(
+                "scheme",
+                f'time.scheme = "{model.time.scheme}" moves the posterior by {errors[-1]:.2g} '
+                "standard deviations, so the intervals are narrower than the model's own numerical "
+                'error. Use "exact".',
+            )
+    return summary | {"numerically_sound": max(errors) < HARMLESS}
 
 
 def _free_simulation(filter_: KalmanFilter, record: Record) -> Array:

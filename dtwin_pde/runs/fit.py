@@ -14,7 +14,7 @@ from dtwin_pde.discretization.reduction import ReducedBasis
 from dtwin_pde.discretization.responses import Workload
 from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.result import Result, Rows, update_row
+from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.spikes import find_spikes
 from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
 from dtwin_pde.systems.log import Log, checked_log
@@ -72,7 +72,11 @@ class Fit:
     def advance(self) -> None:
         every, done = self.case.time.update_every, self.done
         window = min(max(done // 8, 4), 2000) if isinstance(every, str) else every + (done == 0)
-        posterior = self._learner.learn(self._record[done : done + window])
+        # On a fixed schedule it repeats what a twin would have done; otherwise only the end counts.
+        rows = self._record[done : done + window]
+        posterior = self._learner.learn(rows, review=not isinstance(every, str))
+        if self.done == self.total:
+            posterior = self._learner.confirm()
         self._updates.append(**update_row(posterior, self.log.time[self.done - 1]))
 
     def result(self) -> Result:
@@ -83,7 +87,7 @@ class Fit:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._learner.restore(state["learner"])
-        self._updates = Rows(state["updates"])
+        self._updates = stored_updates(state["updates"])
 
     def _result(self) -> Result:
         posterior, field = self.posterior, self.case.system.field

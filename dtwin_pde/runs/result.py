@@ -23,10 +23,12 @@ class Result:
         log: the samples, in the form that `fit` reads.
         posterior: the final one.
         updates: one row for the prior and one for each update: time, mean, std, estimate,
-            log_evidence, quantiles (updates, 101, p) and, for a run, stabilizing.
+            log_evidence, mean_error, log_evidence_error, quantiles (updates, 101, p) and, for a
+            run, stabilizing.
         series: one row for each sample: predicted and simulated outputs; for a run also norm,
             twin_norm, uncontrolled_norm, outputs, twin_outputs, uncontrolled_outputs and, for a
-            small ODE, states, twin_states and uncontrolled_states.
+            small ODE, states, twin_states and uncontrolled_states; for a second-order system,
+            energy and uncontrolled_energy.
         fields: for a PDE, the mesh, frames of the fields and the coefficients.
     """
 
@@ -69,4 +71,14 @@ def update_row(posterior: Posterior, time: float) -> dict[str, Any]:
         "estimate": posterior.estimate,
         "log_evidence": posterior.log_evidence,
         "quantiles": posterior.quantile(LEVELS),
+        "mean_error": posterior.mean_error,
+        "log_evidence_error": posterior.log_evidence_error,
     }
+
+
+def stored_updates(arrays: dict[str, Array]) -> Rows:
+    """Return the updates of a checkpoint. Format 1 did not know their errors."""
+    unknown = {
+        f"{key}_error": np.full_like(arrays[key], np.nan) for key in ("mean", "log_evidence")
+    }
+    return Rows(unknown | arrays)

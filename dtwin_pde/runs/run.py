@@ -10,13 +10,14 @@ from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.discretization.reduction import ReducedBasis
 from dtwin_pde.errors import InputError, NumericalError
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.result import Result, Rows, update_row
+from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
-from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, diverging, verdict
+from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, Course, diverging, judge
 from dtwin_pde.systems.log import Log
 
 _FRAMES = 40
 _STATES_KEPT = 12
+_VISIBLE = 100.0  # standard deviations of the noise
 
 
 def run(case: Case, *, seed: int = 0, comm: Any = None) -> Result:
@@ -31,11 +32,6 @@ def planned_samples(case: Case) -> int:
     if case.time.samples is None:
         raise InputError("a simulation needs time.step and time.end")
     return case.time.samples
-
-
-def is_driven(case: Case) -> bool:
-    system = case.system
-    return bool(case.control.setpoint or system.F.terms or not system.process_covariance.zero)
 
 
 class Run:
@@ -62,7 +58,7 @@ class Run:
         try:
             u = twin.step(z, d=plant.d)
             if self.done + 1 == self.total:
-                twin.update()
+                twin.confirm()
         except NumericalError as error:
             if not self.done:
                 raise
@@ -75,7 +71,9 @@ class Run:
         self.done += 1
         if norm > 2 * self._peak:
             self._peak = norm
-            if diverging(np.array(self._samples["norm"]), STOP_AT_GROWTH):
+            # Until the sensors can see it, a state may be growing to the loop's noise floor.
+            growth = STOP_AT_GROWTH if plant.signal > _VISIBLE else STOP_AT_GROWTH**4
+            if diverging(np.array(self._samples["norm"]), growth):
                 self._failure, self.total = "The run was stopped early.", self.done
         if self.done < self.total:
             plant.advance(u)
@@ -99,7 +97,9 @@ class Run:
         self._twin.restore(state["twin"])
         self._plant.move_to(*state["plants"][0])
         self._uncontrolled.move_to(*state["plants"][1])
-        self._samples, self._updates, self._frames = map(Rows, state["rows"])
+        samples, updates, frames = state["rows"]
+        self._samples, self._frames = Rows(samples), Rows(frames)
+        self._updates = stored_updates(updates)
         self.done, self.total, self._peak, self._failure = state["progress"]
 
     def _record(self, z: Array, u: Array, norm: float) -> None:
@@ -121,6 +121,9 @@ class Run:
                 twin_outputs=twin.outputs,
                 uncontrolled_outputs=free.outputs,
             )
+            if plant.system.second_order:
+                energies = [np.fmin(each.size, OVERFLOW) ** 2 / 2 for each in (plant, free)]
+                self._samples.append(energy=energies[0], uncontrolled_energy=energies[1])
         if field and plant.system.field:
             if self.done % self._frame_every == 0 or self.done + 1 == self.total:
                 self._frames.append(
@@ -138,7 +141,7 @@ class Run:
         series, updates = self._samples.arrays(), self._updates.arrays()
         log = Log(*(series.pop(name) for name in ("time", "z", "u", "d")))
         norms, model = series["norm"], twin.model
-        outcome = "diverged" if self._failure else verdict(norms, driven=is_driven(case))
+        outcome = "diverged" if self._failure else judge(case, twin, plant, *_courses(series))
         summary, modelled = summarize(
             case,
             model,
@@ -160,6 +163,9 @@ class Run:
             "truth": dict(zip(plant.system.parameters.names, plant.truth, strict=True)),
             "setpoint": dict(case.control.setpoint),
         }
+        if "energy" in series:
+            figures["initial_energy"], figures["final_energy"] = series["energy"][[0, -1]]
+            figures["uncontrolled_final_energy"] = series["uncontrolled_energy"][-1]
         if outcome == "diverged":
             figures["diagnosis"] = self._diagnosis(log, norms, stabilizing)
         return Result(
@@ -200,6 +206,17 @@ class Run:
             )
         growth = f"The norm went from {norms[0]:.3g} to {norms[-1]:.3g} by time {log.time[-1]:g}."
         return " ".join(filter(None, [growth, self._failure, cause]))
+
+
+def _courses(series: dict[str, Array]) -> list[Course]:
+    """Return the plant with control and without."""
+    return [
+        Course(
+            np.sqrt(2 * series[f"{kind}energy"]) if "energy" in series else series[f"{kind}norm"],
+            series[f"{kind}outputs"],
+        )
+        for kind in ("", "uncontrolled_")
+    ]
 
 
 def _single(values: Array) -> Array:

@@ -7,12 +7,13 @@ import numpy as np
 
 from dtwin_pde import __version__
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.doubts import note_doubts, prior_conflicts
 from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.inference.record import Record
 from dtwin_pde.core.model import Model
 from dtwin_pde.errors import Notes
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.diagnostics import assess_fit, assess_learning, assess_reduction
+from dtwin_pde.runs.diagnostics import assess_fit, assess_learning, assess_numerics
 from dtwin_pde.systems.field import Field
 
 _COEFFICIENT_DRAWS = 200
@@ -34,23 +35,39 @@ def summarize(
         "case": case.name,
         "seed": seed,
         "samples": len(record),
-        "parameters": posterior.summary(),
+        **posterior_entries(posterior),
         "estimate": dict(zip(posterior.names, posterior.estimate.tolist(), strict=True)),
-        "log_evidence": posterior.log_evidence,
+        "prior_conflicts": prior_conflicts(posterior, system.parameters),
         "inputs": list(system.inputs),
         "outputs": list(system.outputs),
         "disturbances": list(system.disturbances),
         "states": system.states,
     }
     series: dict[str, Array] = {}
+    note_doubts(posterior, system.parameters, notes, final=True)
+    summary |= assess_numerics(model, record[: max(posterior.samples, 1)], posterior, notes)
     if assess:
         quality, series = assess_fit(model, record, posterior.estimate, notes)
         summary |= quality | assess_learning(posterior, system.parameters, notes)
-        summary |= assess_reduction(model, record, posterior, notes)
     summary["warnings"] = [*system.notes, *model.notes.values(), *notes.values()]
     summary["versions"] = _versions(pde=system.field is not None)
     summary["settings"] = case.source
     return summary, series
+
+
+def posterior_entries(posterior: Posterior) -> dict[str, Any]:
+    """Return the moments and the evidence, with the sampler's own account of their accuracy."""
+    return {
+        "parameters": posterior.summary(),
+        "log_evidence": posterior.log_evidence,
+        "log_evidence_error": posterior.log_evidence_error,
+        "sampler": {
+            "converged": posterior.converged,
+            "problem": posterior.problem,
+            "particles": len(posterior.weights),
+            "mean_error": dict(zip(posterior.names, posterior.mean_error.tolist(), strict=True)),
+        },
+    }
 
 
 def mesh_arrays(field: Field) -> dict[str, Any]:

@@ -1,37 +1,111 @@
-"""Whether a run was stabilised, judged from the norm of the plant's state."""
+"""Whether a run was stabilised, judged against the same plant without control."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.riccati import spectral_radius
+from dtwin_pde.core.twin import Twin
+from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.plants.simulated import SimulatedPlant
+from dtwin_pde.runs.case import Case
 
 OVERFLOW = 1e100
 STOP_AT_GROWTH = 1e6
 
+_BETTER = 0.9  # of the uncontrolled plant's root mean square
+_FLOOR = 3.0  # times the size that the noise gives the closed loop on average
+_DECAYS = 0.5  # over the run, in the slowest mode
 
-def diverging(norms: Array, growth: float) -> bool:
-    """Whether the norm has risen through each quarter of the run, by `growth` in all."""
-    if not norms[-1] < OVERFLOW:
+
+@dataclass(frozen=True)
+class Course:
+    """A plant over a run: its `size` at each sample, and its outputs without noise."""
+
+    sizes: Array
+    outputs: Array
+
+
+def judge(case: Case, twin: Twin, plant: SimulatedPlant, steered: Course, free: Course) -> str:
+    """Return "stabilised", "stable without control", "not stabilised" or "diverged"."""
+    system = case.system
+    driven = bool(case.control.setpoint or system.F.terms or not system.process_covariance.zero)
+    outcome, better = trend(steered.sizes, driven=driven), _does_better(case, steered, free, driven)
+    if outcome == "stabilised" and better:
+        return outcome
+
+    known = plant.system.parameters.names == twin.posterior.names
+    truth, samples = plant.truth if known else twin.estimate, len(steered.sizes)
+    at_floor = _rms(_last_quarter(steered.sizes)) <= _FLOOR * _noise_floor(twin, truth, samples)
+    if outcome != "stabilised" and not at_floor:
+        return outcome
+    step = discretize(twin.model.small.evaluate(truth[None]), twin.model.step).transition[0]
+    radius = spectral_radius(step) if np.isfinite(step).all() else np.inf
+    # A plant that starts at an unstable equilibrium stays there without control, but only by luck.
+    if better or (at_floor and radius > 1 - 1e-9):
+        return "stabilised"
+    stable = radius < _DECAYS ** (1 / samples) or at_floor
+    return "stable without control" if stable else "not stabilised"
+
+
+def diverging(sizes: Array, growth: float) -> bool:
+    """Whether the size has risen through each quarter of the run, by `growth` in all."""
+    if not sizes[-1] < OVERFLOW:
         return True
-    if len(norms) < 8:
+    if len(sizes) < 8:
         return False
-    first, second, third, last = (quarter.max() for quarter in np.array_split(norms, 4))
+    first, second, third, last = (quarter.max() for quarter in np.array_split(sizes, 4))
     return bool(last > growth * first and last > 1.3 * third and third > 1.3 * second)
 
 
-def verdict(norms: Array, *, driven: bool) -> str:
-    """Return "stabilised", "not stabilised" or "diverged".
+def trend(sizes: Array, *, driven: bool) -> str:
+    """Return "stabilised", "not stabilised" or "diverged", from the size of the state alone.
 
-    A plant left to itself is stabilised if its last quarter stays below its initial norm, and
+    A plant left to itself is stabilised if its last quarter stays below its initial size, and
     is not on its way back there. One that is `driven`, by set points, loads or process noise, is
     stabilised if it stopped growing.
     """
-    if diverging(norms, 10.0):
+    if diverging(sizes, 10.0):
         return "diverged"
-    cut = max(3 * len(norms) // 4, 1)
-    earlier, last = norms[:cut], norms[cut - 1 :]
-    if driven or norms[0] == 0:
-        settled = last.max() <= 1.5 * earlier.max()
+    last = _last_quarter(sizes)
+    if driven or sizes[0] == 0:
+        settled = last.max() <= 1.5 * sizes[: len(sizes) - len(last) + 1].max()
     else:
-        regrowing = last.max() > 0.5 * norms[0] and diverging(norms[len(norms) // 3 :], 1.0)
-        settled = np.sqrt(np.mean(last**2)) < norms[0] and not regrowing
+        regrowing = last.max() > 0.5 * sizes[0] and diverging(sizes[len(sizes) // 3 :], 1.0)
+        settled = _rms(last) < sizes[0] and not regrowing
     return "stabilised" if settled else "not stabilised"
+
+
+def _does_better(case: Case, steered: Course, free: Course, driven: bool) -> bool:
+    """Whether control shrank what it was to shrink, over the whole run or its last quarter."""
+    if setpoint := case.control.setpoint:
+        tracked = [case.system.outputs.index(name) for name in setpoint]
+        pairs = [[c.outputs[:, tracked] - list(setpoint.values()) for c in (steered, free)]]
+    else:
+        pairs = [[steered.sizes, free.sizes]] + [[steered.outputs, free.outputs]] * driven
+    pairs += [[_last_quarter(series) for series in pair] for pair in pairs]
+    return any(_rms(ours) < _BETTER * _rms(theirs) for ours, theirs in pairs)
+
+
+def _noise_floor(twin: Twin, truth: Array, samples: int) -> float:
+    """Return the size that noise gives the loop of the last gains in a run, or NaN if unstable."""
+    loop, model = twin.closed_loop(truth), twin.model
+    if not loop.spectral_radius < 1:
+        return np.nan
+    power = loop.F
+    covariance = loop.advance(np.zeros(len(power)), np.zeros_like(power))[1]
+    for _ in range(samples.bit_length()):
+        covariance, power = covariance + power @ covariance @ power.T, power @ power
+    states = model.small.states
+    measure = model.lifting.T @ (model.system.size_matrix(truth) @ model.lifting)
+    return float(np.sqrt(np.trace(measure @ covariance[:states, :states])))
+
+
+def _last_quarter(series: Array) -> Array:
+    return series[max(3 * len(series) // 4, 1) - 1 :]
+
+
+def _rms(series: Array) -> float:
+    bounded = np.nan_to_num(series, nan=OVERFLOW).clip(-OVERFLOW, OVERFLOW)
+    return float(np.sqrt(np.mean(bounded**2)))

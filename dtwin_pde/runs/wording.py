@@ -1,32 +1,46 @@
 """A summary in words and figures, for the terminal and the report alike."""
 
+import math
 from typing import Any
+
+_UNCHECKED = 0.1  # the error assumed where the sampler gave none, in standard deviations or nats
+_DOUBTFUL_DIGITS = 4
+_LISTED = 6
 
 
 def number(value: Any) -> str:
     return "-" if value is None else f"{value:.4g}"
 
 
+def rounded(value: float, error: float, most_digits: int = 15) -> str:
+    """Write a value down to the first digit of its error.
+
+    >>> rounded(9.94731, 0.0004), rounded(-0.003, 0.02), rounded(123456.7, 300)
+    ('9.9473', '0.00', '1.235e+05')
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value)
+    leading = math.floor(math.log10(max(abs(value), error)))
+    place = max(math.floor(math.log10(error)), leading + 1 - most_digits)
+    if place > 0 or leading < -4:
+        return f"{round(value, -place) + 0.0:.{leading - place}e}"
+    return f"{round(value, -place) + 0.0:.{-place}f}"
+
+
 def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
-    """Return the header and rows of the table of parameters."""
-    truth = summary.get("truth")
-    header = ["parameter", "mean", "std", "5%", "95%", *(["truth"] if truth else [])]
-    rows = []
+    """Return the header and rows of the table of parameters, to the digits that can be trusted."""
+    truth, errors = summary.get("truth"), summary.get("sampler", {}).get("mean_error", {})
+    header = ["parameter", "mean", "std", "5%", "95%", "MC error", *(["truth"] if truth else [])]
+    digits, rows = _DOUBTFUL_DIGITS if doubt(summary) else 15, []
     for name, figures in summary["parameters"].items():
-        # Enough digits to tell the ends of a narrow interval apart.
-        ratio = abs(figures["mean"]) / figures["std"] if figures["std"] else 0
-        digits = 4 + min(sum(ratio > 10**k for k in range(2, 12)), 8)
-        cells = [
-            f"{figures[key]:.{3 if key == 'std' else digits}g}"
-            for key in ("mean", "std", "q05", "q95")
-        ]
-        rows.append(
-            [
-                name,
-                *cells,
-                *([f"{truth[name]:.{digits}g}" if name in truth else "-"] if truth else []),
-            ]
-        )
+        stated = _known(errors.get(name))
+        error = stated or _UNCHECKED * figures["std"]
+        cells = [rounded(figures[key], error, digits) for key in ("mean", "std")]
+        cells += [rounded(figures[key], 2 * error, digits) for key in ("q05", "q95")]
+        cells.append(rounded(stated, stated) if stated else "-")
+        if truth:
+            cells.append(rounded(truth[name], error, digits) if name in truth else "-")
+        rows.append([name, *cells])
     return header, rows
 
 
@@ -34,25 +48,21 @@ def explains(summary: dict[str, Any]) -> bool:
     return not any(test["problem"] for test in summary["innovations"].values())
 
 
+def doubt(summary: dict[str, Any]) -> str | None:
+    """Return why the estimates cannot be trusted, if there is a reason."""
+    if not summary.get("sampler", {}).get("converged", True):
+        return "the sampler has not converged"
+    if not summary.get("numerically_sound", True):
+        return "the intervals may be narrower than the model's own numerical error"
+    return None
+
+
 def findings(summary: dict[str, Any]) -> list[str]:
     """Return the verdict, then what else a reader should know, one sentence each."""
-    if summary["command"] == "fit":
-        lines = [
-            f"The model {'explains' if explains(summary) else 'does not explain'} the "
-            f"{summary['samples']} samples."
-        ]
-    elif summary["verdict"] == "diverged":
-        lines = [f"Diverged. {summary['diagnosis']}"]
-    else:
-        start, end, free = (
-            number(summary[key])
-            for key in ("initial_norm", "final_norm", "uncontrolled_final_norm")
-        )
-        lines = [
-            f"{summary['verdict'].capitalize()}: the norm went from {start} to {end}; "
-            f"without control, to {free}.",
-            f"The cost was {number(summary['cost'])}.",
-        ]
+    lines = _of_a_fit(summary) if summary["command"] == "fit" else _of_a_run(summary)
+    if reason := doubt(summary):
+        lines.insert(summary["command"] != "fit", f"Do not rely on the estimates: {reason}.")
+    lines += _modes(summary.get("modes", []))
     if summary.get("stabilizing_probability") is not None:
         lines.append(
             f"The last gains stabilise the plant with posterior probability "
@@ -70,4 +80,52 @@ def findings(summary: dict[str, Any]) -> list[str]:
             )
     if summary.get("uninformed"):
         lines.append(f"The data did not inform {', '.join(summary['uninformed'])}.")
-    return [*lines, f"The log-evidence is {summary['log_evidence']:.3f}."]
+    if reason:
+        return [*lines, f"The log-evidence is roughly {number(summary['log_evidence'])}."]
+    error = _known(summary.get("log_evidence_error"))
+    evidence = rounded(summary["log_evidence"], error or _UNCHECKED)
+    margin = f" ± {rounded(error, error)}" if error else ""
+    return [*lines, f"The log-evidence is {evidence}{margin}."]
+
+
+def _of_a_fit(summary: dict[str, Any]) -> list[str]:
+    verb = "explains" if explains(summary) else "does not explain"
+    verdict = f"model {verb} the {summary['samples']} samples."
+    if conflicts := summary.get("prior_conflicts"):
+        return [f"In this prior, where {' and '.join(conflicts[:2])}, the {verdict}"]
+    return [f"The {verdict}"]
+
+
+def _of_a_run(summary: dict[str, Any]) -> list[str]:
+    if summary["verdict"] == "diverged":
+        return [f"Diverged. {summary['diagnosis']}"]
+    measure = "energy" if "final_energy" in summary else "norm"
+    start, end, free = (
+        number(summary[f"{key}_{measure}"]) for key in ("initial", "final", "uncontrolled_final")
+    )
+    return [
+        f"{summary['verdict'].capitalize()}: the {measure} went from {start} to {end}; "
+        f"without control, to {free}.",
+        f"The cost was {number(summary['cost'])}.",
+    ]
+
+
+def _modes(modes: list[dict[str, Any]]) -> list[str]:
+    lines = []
+    for mode in modes[:_LISTED]:
+        spreads = mode["std"]
+
+        def apart(name: str, spreads: dict[str, float] = spreads) -> float:
+            means = [each["mean"][name] for each in modes]
+            return (max(means) - min(means)) / (spreads[name] or math.inf)
+
+        place = ", ".join(
+            f"{name} = {rounded(mode['mean'][name], spreads[name])} ± {spreads[name]:.1g}"
+            for name in sorted(spreads, key=apart, reverse=True)[:3]
+        )
+        lines.append(f"A mode with weight {mode['weight']:.2f} lies at {place}.")
+    return lines + [f"There are {len(modes) - _LISTED} lighter modes."] * (len(modes) > _LISTED)
+
+
+def _known(error: float | None) -> float | None:
+    return error if error and math.isfinite(error) else None

@@ -1,5 +1,6 @@
 """Many closed-loop runs of a case, each beside an LQG controller that knows the parameters."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,16 +14,16 @@ from dtwin_pde.core.twin import Twin
 from dtwin_pde.errors import InputError, NumericalError, TwinWarning, check_count
 from dtwin_pde.plants.simulated import Plant, SimulatedPlant
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.run import is_driven, planned_samples
-from dtwin_pde.runs.verdict import OVERFLOW, verdict
+from dtwin_pde.runs.run import planned_samples
+from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
 
 
 @dataclass(frozen=True)
 class Study:
     """The outcome of `study`.
 
-    `runs` has one row for each run: seed, cost, stabilized, reference_cost and
-    reference_stabilized, and with shape (runs, p): truth, mean, std and covered.
+    `runs` has one row for each run: seed, cost, stabilized, reference_cost,
+    reference_stabilized and converged, and with shape (runs, p): truth, mean, std and covered.
     """
 
     names: tuple[str, ...]
@@ -53,6 +54,7 @@ class Study:
             "runs": len(runs["seed"]),
             **_performance(runs["cost"], runs["stabilized"]),
             "reference": _performance(runs["reference_cost"], runs["reference_stabilized"]),
+            "converged": float(runs["converged"].mean()),
             "coverage": float(runs["covered"].mean()) if self.names else None,
             "parameters": parameters,
         }
@@ -95,6 +97,13 @@ def study(
             )
         if progress:
             progress(len(rows))
+    if doubtful := sum(not row["converged"] for row in rows):
+        warnings.warn(
+            f"In {doubtful} of {runs} runs the sampler did not converge. `dtwin run` with the seed "
+            "of one says why.",
+            TwinWarning,
+            stacklevel=2,
+        )
     return Study(
         case.system.parameters.names, {key: np.array([row[key] for row in rows]) for key in rows[0]}
     )
@@ -102,12 +111,12 @@ def study(
 
 def _one_run(case: Case, seed: int) -> dict[str, Any]:
     twin, plant = case.twin(seed), case.simulated_plant(seed)
-    start = plant.state
-    cost, stabilized = _play(case, twin, plant)
+    with np.errstate(all="ignore"):
+        free = _without_control(case, copy.copy(plant))
+    cost, stabilized = _play(case, twin, copy.copy(plant), free)
     control = replace(case.control, observer="kalman", scheme=None)
     informed = Twin(case.model.knowing(plant.truth), case.inference, control)
-    plant.move_to(0, start)
-    reference_cost, reference_stabilized = _play(case, informed, plant)
+    reference_cost, reference_stabilized = _play(case, informed, plant, free)
     low, high = twin.posterior.quantile([0.05, 0.95])
     return {
         "seed": seed,
@@ -119,24 +128,37 @@ def _one_run(case: Case, seed: int) -> dict[str, Any]:
         "mean": twin.posterior.mean,
         "std": twin.posterior.std,
         "covered": (low <= plant.truth) & (plant.truth <= high),
+        "converged": twin.posterior.converged,
     }
 
 
-def _play(case: Case, twin: Twin, plant: SimulatedPlant) -> tuple[float, bool]:
-    norms, effort = [], 0.0
+def _play(case: Case, twin: Twin, plant: SimulatedPlant, free: Course) -> tuple[float, bool]:
+    squares, sizes, outputs = 0.0, [], []
     try:
         for _ in range(planned_samples(case)):
-            norms.append(plant.norm)
-            if not max(norms[-1], np.abs(plant.outputs).max()) < OVERFLOW / 10:
+            norm = plant.norm
+            sizes.append(plant.size)
+            outputs.append(plant.outputs)
+            if not max(norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
                 return OVERFLOW, False
             u = twin.step(plant.measure(), d=plant.d)
-            effort += u @ u
+            squares += norm**2 + u @ u
             plant.advance(u)
-        twin.update()
+        twin.confirm()
     except NumericalError:
         return OVERFLOW, False
-    outcome = verdict(np.array(norms), driven=is_driven(case))
-    return twin.model.step * (np.dot(norms, norms) + effort), outcome == "stabilised"
+    outcome = judge(case, twin, plant, Course(np.array(sizes), np.array(outputs)), free)
+    return twin.model.step * squares, outcome == "stabilised"
+
+
+def _without_control(case: Case, plant: SimulatedPlant) -> Course:
+    sizes, outputs = [], []
+    for _ in range(planned_samples(case)):
+        sizes.append(plant.size)
+        outputs.append(plant.outputs)
+        if sizes[-1] < OVERFLOW:
+            plant.advance(np.zeros(len(case.system.inputs)))
+    return Course(np.array(sizes), np.array(outputs))
 
 
 def _performance(costs: Array, stabilized: Array) -> dict[str, float]:

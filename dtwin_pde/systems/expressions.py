@@ -55,6 +55,13 @@ class Expression:
             return frozenset(self.operands if self.operation == "name" else ())
         return frozenset().union(*(operand.names for operand in self.operands))
 
+    def renamed(self, names: Mapping[str, str]) -> Expression:
+        if self.names.isdisjoint(names):
+            return self
+        if self.operation == "name":
+            return Expression("name", (names[self.operands[0]],))
+        return Expression(self.operation, tuple(part.renamed(names) for part in self.operands))
+
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """Evaluate on NumPy numbers and arrays. Overflow gives inf, and a bad argument NaN."""
         with np.errstate(all="ignore"):
@@ -158,7 +165,10 @@ class _Parser:
             raise InputError(f"{name} is a vector: write {name}[0], {name}[1], ...")
         if name in _CONSTANTS:
             return number(_CONSTANTS[name])
-        raise unknown("name", name, self.names)
+        error = unknown("name", name, self.names)
+        if name == "y":
+            raise InputError(f"{error} The model is linear in its state y, so no entry can use it.")
+        raise error
 
 
 def _summands(node: ast.expr) -> list[ast.expr]:

@@ -12,7 +12,7 @@ from scipy import sparse
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.systems.coefficients import FieldCoefficient, ScalarCoefficient
-from dtwin_pde.systems.expressions import parse
+from dtwin_pde.systems.coordinates import AXES, parse_in_space
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import (
     Coefficient,
@@ -21,8 +21,6 @@ from dtwin_pde.systems.parametric import (
     ScaledTerm,
     Term,
 )
-
-AXES = ("x", "y", "z")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +38,8 @@ class Field:
         region_nodes: the nodes of each such group.
         coefficients: for each uncertain coefficient, (cells, values there) in pieces.
         sensors, actuators: the centre of each, for drawing.
+        energy: for a second-order system, maps σ to the matrix of twice the state's energy.
+        axes: the names of the coordinates that the mesh has.
     """
 
     points: Array
@@ -57,6 +57,8 @@ class Field:
     coefficients: Mapping[str, list[tuple[Array, Coefficient]]] = field(default_factory=dict)
     sensors: Mapping[str, Array] = field(default_factory=dict)
     actuators: Mapping[str, Array] = field(default_factory=dict)
+    energy: Callable[[Array], Matrix] | None = None
+    axes: tuple[str, ...] = AXES
 
     def at(self, parameters: Array) -> Field:
         """Return the field with its Dirichlet data evaluated, as `values` and `norm` need."""
@@ -111,7 +113,7 @@ class Field:
         return ParametricMatrix.of(shape, terms)
 
     def _component(self, entry: Any, component: int, parameters: Parameters) -> Term:
-        expression = parse(entry, (*AXES, *parameters.symbols))
+        expression = parse_in_space(entry, self.axes, parameters.symbols)
         mine = np.flatnonzero(self.free % self.components == component)
         place = sparse.eye_array(len(self.free), format="csr")[mine]
         uncertain = not expression.names.isdisjoint(parameters.names)

@@ -2,7 +2,7 @@
 
 import keyword
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,11 @@ class Parameters:
         """What expressions may refer to."""
         return (*self.names, *self.known)
 
+    @property
+    def bounds(self) -> Array:
+        """The ends of each prior's support, shape (p, 2)."""
+        return self.from_latent(np.outer([-np.inf, np.inf], np.ones(len(self)))).T
+
     def by_symbol(self, values: Array) -> dict[str, Any]:
         """Return each symbol's values, as a column of shape (N, 1) or a number."""
         known = {name: np.float64(value) for name, value in self.known.items()}
@@ -53,10 +58,16 @@ class Parameters:
 
     def from_latent(self, latent: Array) -> Array:
         """Map standard normal draws, shape (N, p), to draws from the prior."""
-        values = np.empty_like(latent)
-        for name, prior in self.priors.items():
-            values[:, self.columns[name]] = prior.from_latent(latent[:, self.columns[name]])
-        return values
+        return self._by_prior(latent, lambda prior, columns: prior.from_latent(columns))
+
+    def to_latent(self, values: Array) -> Array:
+        """Invert `from_latent`; the result is not finite off the prior's support."""
+        with np.errstate(all="ignore"):
+            return self._by_prior(values, lambda prior, columns: prior.to_latent(columns))
+
+    def log_slopes(self, latent: Array) -> Array:
+        """Return the logarithm of the derivative of each value by its latent variable."""
+        return self._by_prior(latent, lambda prior, columns: prior.log_slopes(columns))
 
     def log_density(self, values: Array) -> Array:
         """Return the prior's log-density up to a constant, shape (N,)."""
@@ -110,6 +121,12 @@ class Parameters:
     def describe(self, values: Array) -> str:
         pairs = [f"{name} = {value:.4g}" for name, value in zip(self.names, values, strict=True)]
         return ", ".join(pairs[:6]) + (", ..." if len(pairs) > 6 else "") or "the known values"
+
+    def _by_prior(self, table: Array, function: Callable[[Prior, Array], Array]) -> Array:
+        mapped = np.empty_like(table)
+        for name, prior in self.priors.items():
+            mapped[:, self.columns[name]] = function(prior, table[:, self.columns[name]])
+        return mapped
 
 
 def check_identifier(key: str, name: Any) -> None:

@@ -15,7 +15,7 @@ from dtwin_pde.arrays import Array, Matrix
 Weight = Callable[[Array], Array]
 """Maps parameters, shape (N, p), to a number or to shape (N, 1)."""
 
-_STACK_ENTRIES = 20_000_000
+STACK_ENTRIES = 20_000_000
 
 
 class Coefficient(Protocol):
@@ -88,11 +88,7 @@ class FieldTerm:
         return self.coefficient(parameters)
 
     def at(self, parameters: Array) -> Matrix:
-        cells = len(self.local)
-        values = self.coefficient(parameters[None]).reshape(cells, -1)
-        blocks = np.einsum("cq,cqkl->ckl", values, self.local)
-        diagonal = sparse.bsr_array((blocks, np.arange(cells), np.arange(cells + 1)))
-        return self.left.T @ (diagonal.tocsr() @ self.right)
+        return sum_over_cells(self.coefficient(parameters[None]), self.local, self.left, self.right)
 
     def stack(self) -> Array:
         cells, _, rows, columns = self.local.shape
@@ -124,6 +120,14 @@ class FieldTerm:
 
 
 Term = ScaledTerm | FieldTerm
+
+
+def sum_over_cells(values: Array, local: Array, left: Matrix, right: Matrix) -> Matrix:
+    """Return the sum of a `FieldTerm` for these values of its coefficient."""
+    cells = len(local)
+    blocks = np.einsum("cq,cqkl->ckl", values.reshape(cells, -1), local)
+    diagonal = sparse.bsr_array((blocks, np.arange(cells), np.arange(cells + 1)))
+    return left.T @ (diagonal.tocsr() @ right)
 
 
 @dataclass(frozen=True)
@@ -229,7 +233,7 @@ class ParametricMatrix:
     def _stack(self) -> Array | None:
         """All terms as rows of one dense array, unless that would be too large."""
         count = sum(term.size if isinstance(term, FieldTerm) else 1 for term in self.terms)
-        if count * self.shape[0] * self.shape[1] > _STACK_ENTRIES:
+        if count * self.shape[0] * self.shape[1] > STACK_ENTRIES:
             return None
         stacks = [np.empty((0, *self.shape)), *(term.stack() for term in self.terms)]
         return np.concatenate(stacks).reshape(count, self.shape[0] * self.shape[1])

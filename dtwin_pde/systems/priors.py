@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
@@ -24,6 +24,14 @@ class Prior(ABC):
     @abstractmethod
     def from_latent(self, latent: Array) -> Array:
         """Map standard normal values, shape (N, entries), to values with this distribution."""
+
+    @abstractmethod
+    def to_latent(self, values: Array) -> Array:
+        """Invert `from_latent`; the result is not finite off the support."""
+
+    @abstractmethod
+    def log_slopes(self, latent: Array) -> Array:
+        """Return the logarithm of the derivative of `from_latent`."""
 
     @abstractmethod
     def expectation(self) -> Array: ...
@@ -60,6 +68,12 @@ class Uniform(Prior):
     def from_latent(self, latent: Array) -> Array:
         return self.low + (self.high - self.low) * ndtr(latent)
 
+    def to_latent(self, values: Array) -> Array:
+        return ndtri((values - self.low) / (self.high - self.low))
+
+    def log_slopes(self, latent: Array) -> Array:
+        return np.log(self.high - self.low) + _log_normal_density(latent)
+
     def expectation(self) -> Array:
         return np.asarray((self.low + self.high) / 2)
 
@@ -78,6 +92,13 @@ class LogUniform(Uniform):
 
     def from_latent(self, latent: Array) -> Array:
         return self.low * (self.high / self.low) ** ndtr(latent)
+
+    def to_latent(self, values: Array) -> Array:
+        return ndtri(np.log(values / self.low) / np.log(self.high / self.low))
+
+    def log_slopes(self, latent: Array) -> Array:
+        stretch = self.from_latent(latent) * np.log(self.high / self.low)
+        return np.log(stretch) + _log_normal_density(latent)
 
     def expectation(self) -> Array:
         return np.asarray((self.high - self.low) / np.log(self.high / self.low))
@@ -99,6 +120,12 @@ class Normal(Prior):
     def from_latent(self, latent: Array) -> Array:
         return self.mean + self.std * latent
 
+    def to_latent(self, values: Array) -> Array:
+        return (values - self.mean) / self.std
+
+    def log_slopes(self, latent: Array) -> Array:
+        return np.broadcast_to(np.log(self.std), latent.shape)
+
     def expectation(self) -> Array:
         return np.asarray(self.mean)
 
@@ -118,11 +145,21 @@ class LogNormal(Normal):
     def from_latent(self, latent: Array) -> Array:
         return np.exp(super().from_latent(latent))
 
+    def to_latent(self, values: Array) -> Array:
+        return super().to_latent(np.log(values))
+
+    def log_slopes(self, latent: Array) -> Array:
+        return super().log_slopes(latent) + super().from_latent(latent)
+
     def expectation(self) -> Array:
         return np.asarray(np.exp(self.mean + self.std**2 / 2))
 
     def log_density(self, values: Array) -> Array:
         return super().log_density(np.log(values)) - np.log(values)
+
+
+def _log_normal_density(latent: Array) -> Array:
+    return -(latent**2 + math.log(2 * math.pi)) / 2
 
 
 PRIORS: dict[str, type[Prior]] = {

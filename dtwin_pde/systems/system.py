@@ -95,6 +95,11 @@ class System:
     def states(self) -> int:
         return self.A.shape[0]
 
+    @property
+    def second_order(self) -> bool:
+        """Whether the state is the displacement of a field, followed by its velocity."""
+        return self.field is not None and self.field.energy is not None
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether A is symmetric and M is symmetric positive definite."""
@@ -126,6 +131,11 @@ class System:
             numbers += [small.at(probe).toarray().ravel() for probe in probes]
         return np.concatenate(numbers)
 
+    @property
+    def mesh_fingerprint_size(self) -> int:
+        """How many leading numbers of the fingerprint tell the size, the prior and M."""
+        return 1 + 4 * (len(self.parameters) + 4)
+
     def mass(self, parameters: Array) -> Matrix:
         return self.M.at(parameters) if self.M else sparse.eye_array(self.states, format="csr")
 
@@ -148,6 +158,12 @@ class System:
     def norm(self, state: Array, known: Array) -> float:
         """Return the Euclidean norm, or for a PDE the L² norm of the field; `known` is (1, d)."""
         return self.field.norm(state, known) if self.field else float(np.linalg.norm(state))
+
+    def size_matrix(self, parameters: Array) -> Matrix:
+        """Return S such that y' S y is the squared norm or, if second order, twice the energy."""
+        if self.field is None:
+            return sparse.eye_array(self.states, format="csr")
+        return self.field.energy(parameters) if self.field.energy else self.field.free_mass
 
     def evaluate(
         self,

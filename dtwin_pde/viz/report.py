@@ -37,7 +37,10 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto }
 def write_report(result: Result, folder: Path, pictures: Sequence[Path]) -> Path:
     summary = result.summary
     verdict, *findings = wording.findings(summary)
-    good = summary["verdict"] == "stabilised" if "verdict" in summary else wording.explains(summary)
+    if "verdict" in summary:
+        good = summary["verdict"] in ("stabilised", "stable without control")
+    else:
+        good = wording.explains(summary) and not wording.doubt(summary)
     title = escape(f"{summary['case']}: dtwin {summary['command']}")
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',

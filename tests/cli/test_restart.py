@@ -7,6 +7,7 @@ import pytest
 from support import DTWIN, dtwin, figures, mpirun
 
 from dtwin_pde.io.archive import read_archive
+from dtwin_pde.io.checkpoints import FORMAT
 
 RUN = ["two-mass-unstable", "--no-plots", "--set", "inference.particles=300"]
 
@@ -44,7 +45,7 @@ def test_a_stopped_job_resumes_to_the_same_figures(
     def updates():
         if not checkpoint.exists():
             return 0
-        state = read_archive(checkpoint, "checkpoint", 1)["state"]
+        state = read_archive(checkpoint, "checkpoint", FORMAT)["state"]
         return len((state["rows"][1] if command == "run" else state["updates"])["time"])
 
     launcher = mpirun(first) if first > 1 else []

@@ -64,7 +64,7 @@ def run_from_files(name, truth, time, variance, initial, weight, matrices):
         noise=dt.Noise(variance),
         initial=initial,
     )
-    result = dt.run(dt.Case(system, time, dt.Inference(100), weight, dt.Plant(truth)))
+    result = dt.run(dt.Case(system, time, dt.Inference(100, max_effort=1), weight, dt.Plant(truth)))
     print(result, result.summary.get("reduction"))
     errors = np.abs(result.posterior.mean - list(truth.values()))
     assert np.all(errors < 4 * result.posterior.std)

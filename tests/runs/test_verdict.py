@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtwin_pde.runs.verdict import verdict
+from dtwin_pde.runs.verdict import trend
 
 TIME = np.linspace(0, 10, 101)
 
@@ -18,4 +18,4 @@ TIME = np.linspace(0, 10, 101)
     ],
 )
 def test_verdicts(norms, driven, expected):
-    assert verdict(norms, driven=driven) == expected
+    assert trend(norms, driven=driven) == expected

@@ -1,93 +1,97 @@
 """Learning the parameters from a growing record, in bounded memory."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.paper_sampler import PaperTarget, paper_update
-from dtwin_pde.core.inference.posterior import Posterior, normalized, systematic
+from dtwin_pde.core.inference.cloud import Cloud
+from dtwin_pde.core.inference.estimate import Estimate
+from dtwin_pde.core.inference.paper_sampler import PaperSampler, PaperTarget
+from dtwin_pde.core.inference.posterior import Posterior
 from dtwin_pde.core.inference.record import History, Record
-from dtwin_pde.core.inference.smc import Cloud, smc_update
+from dtwin_pde.core.inference.sampler import Progress, Sampler
 from dtwin_pde.core.inference.target import Anchor, Target
-from dtwin_pde.core.model import Belief, Filters, Model, absorb
+from dtwin_pde.core.inference.weights import moments, systematic
+from dtwin_pde.core.model import Belief, Filters, Model
 from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.core.settings import Inference
 from dtwin_pde.core.streams import Purpose, stream
 
-_STILL = 0.1  # posterior standard deviations
+
+@dataclass(frozen=True)
+class Forgotten:
+    """What is left of the samples that an anchor has replaced, and what was wrong with it."""
+
+    samples: int = 0
+    log_evidence: float = 0.0
+    evidence_variance: float = 0.0
+    problem: str | None = None
 
 
 class Learner:
-    """The sampler with its history. `learn` is collective over the ranks."""
+    """The sampler with its history. `learn`, `confirm` and `restore` are collective."""
 
     def __init__(self, model: Model, settings: Inference, seed: int, ranks: Ranks) -> None:
         self.model, self.settings, self.seed, self.ranks = model, settings, seed, ranks
         self._parameters = parameters = model.system.parameters
         self._exact = settings.method == "smc"
-        count = settings.particles if len(parameters) else 1
-        latent = parameters.sample_latent(count, stream(seed, Purpose.PARTICLES))
-        self._target = (Target if self._exact else PaperTarget)(model, ranks)
-        self._cloud = _fresh(latent if self._exact else parameters.from_latent(latent), 0.0)
-        self._history: Record | None = None
-        self._store, self._forgotten = History(), 0
-        self._centre = self._position = np.zeros(len(parameters))
-        self.posterior = self._describe(parameters.expectation())
+        self.history: Record | None = None
+        self._store, self._forgotten = History(), Forgotten()
+        self._sampler = self._new_sampler(None)
+        self._estimate = Estimate.at(parameters.expectation(), np.zeros(len(parameters)))
+        self.posterior = self._describe()
 
     @property
     def samples(self) -> int:
-        return self._forgotten + (len(self._history) if self._history else 0)
+        return self._forgotten.samples + (len(self.history) if self.history else 0)
 
-    def learn(self, new: Record) -> Posterior:
-        if self._exact and self._history and len(self._history) >= self.settings.memory:
+    def learn(self, new: Record, *, review: bool = True) -> Posterior:
+        """Take in new samples. Without `review`, the posterior is a draft until `confirm`."""
+        if self._exact and self.history and len(self.history) >= self.settings.memory:
             self._forget()
-        old = self._history or new[:0]
-        update = smc_update if self._exact else paper_update
         random = stream(self.seed, Purpose.UPDATE, self.samples)
-        self._cloud = update(self._cloud, self._target, old, new, self.settings, random)
-        self._history = self._store.extended(new)
-        self.posterior = self._describe(self.posterior.estimate)
-        centre, covariance = _moments(self._cloud.positions, self.posterior.weights)
-        shift = centre - self._centre
-        # Refiltering at a new estimate costs the whole history, so skip moves within the noise.
-        if not old or not self._exact or shift @ np.linalg.pinv(covariance) @ shift > _STILL**2:
-            self._centre = self._position = centre
-            self.posterior = replace(self.posterior, estimate=self._estimate())
-        return self.posterior
+        if not review and isinstance(self._sampler, Sampler):
+            self._sampler.economize(random)
+        self._sampler.advance(self.history or new[:0], new, random)
+        self.history = self._store.extended(new)
+        if review:
+            self._sampler.review(self.history, random, final=False)
+        return self._conclude()
 
-    def _estimate(self) -> Array:
-        """Return the mean, or the best particle if the mean fits worse than nearly all of them."""
-        assert self._history is not None
-        cloud, posterior = self._cloud, self.posterior
-        filters = self.model.filters(posterior.mean[None], self._initial())
-        typical = np.sort(cloud.log_likelihood[systematic(posterior.weights, 100, 0.5)])
-        if not self._exact or absorb(filters, self._history)[0] > typical[2] - 1:
-            return posterior.mean
-        best = np.argmax(cloud.log_likelihood - 0.5 * (cloud.positions**2).sum(axis=1))
-        self._position = cloud.positions[best]
-        return posterior.particles[best]
+    def confirm(self) -> Posterior:
+        """Review the posterior as a final result: more strictly, and with the whole budget."""
+        if not self.history:
+            return self.posterior
+        random = stream(self.seed, Purpose.REVIEW, self.samples)
+        cloud, problem = self._sampler.cloud, self._sampler.problem
+        self._sampler.review(self.history, random, final=True)
+        unchanged = self._sampler.cloud is cloud and self._sampler.problem == problem
+        return self.posterior if unchanged else self._conclude()
+
+    def initial(self) -> Belief | None:
+        """Return the belief at the start of the history, if it is not the system's own."""
+        return self._target.initial(self._estimate.position[None])
 
     def belief(self, scheme: str | None = None) -> Belief:
         """Return the state filtered at the estimate, after the last sample that was learnt."""
-        assert self._history is not None
-        return self.model.belief(
-            self.posterior.estimate[None], self._history, self._initial(), scheme
-        )
+        assert self.history is not None
+        return self.model.belief(self._estimate.values[None], self.history, self.initial(), scheme)
 
     def drawn_beliefs(self, count: int, later: Record | None = None) -> tuple[Array, Belief]:
         """Return posterior draws, and their states filtered through the history and `later`."""
         positions = self._drawn(count)
         values, initial = self._target.values(positions), self._target.initial(positions)
-        record = self._history + later if self._history and later else self._history or later
+        record = self.history + later if self.history and later else self.history or later
         assert record is not None
         return values, self.model.belief(values, record, initial)
 
     def drawn_filters(self, count: int) -> Filters:
         """Return filters for posterior draws that have absorbed the history."""
         filters = self._target.filters(self._drawn(count))
-        if self._history:
-            filters.absorb(self._history)
+        if self.history:
+            filters.absorb(self.history)
         return filters
 
     def narrowing(self) -> float:
@@ -101,46 +105,93 @@ class Learner:
         return float(min(np.exp(np.log(np.maximum(variances, 1e-300)).mean() / 2), 1.0))
 
     def snapshot(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"cloud": asdict(self._cloud), "forgotten": self._forgotten}
-        state |= {
-            "centre": self._centre,
-            "position": self._position,
-            "estimate": self.posterior.estimate,
+        state: dict[str, Any] = {
+            "cloud": asdict(self._sampler.cloud),
+            "progress": asdict(self._sampler.progress),
+            "forgotten": asdict(self._forgotten),
+            "estimate": asdict(self._estimate),
         }
-        if self._history:
-            state["history"] = {f.name: getattr(self._history, f.name) for f in fields(Record)}
+        if self.history:
+            state["history"] = {f.name: getattr(self.history, f.name) for f in fields(Record)}
         if self._target.anchor:
             state["anchor"] = asdict(self._target.anchor)
         return state
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._cloud, self._forgotten = Cloud(**state["cloud"]), state["forgotten"]
         self._store, rows = History(), state.get("history")
-        self._history = self._store.extended(Record(**rows)) if rows else None
-        if "anchor" in state:
-            self._target = Target(self.model, self.ranks, Anchor(**state["anchor"]))
-        self._centre, self._position = state["centre"], state["position"]
-        self.posterior = self._describe(state["estimate"])
+        self.history = self._store.extended(Record(**rows)) if rows else None
+        self._sampler = self._new_sampler(Anchor(**state["anchor"]) if "anchor" in state else None)
+        if "progress" in state:
+            self._sampler.cloud = Cloud(**state["cloud"])
+            self._sampler.progress = Progress(**state["progress"])
+            self._forgotten = Forgotten(**state["forgotten"])
+            self._estimate = Estimate(**state["estimate"])
+        else:
+            self._migrate(state)
+        self.posterior = self._describe()
+
+    def _migrate(self, state: dict[str, Any]) -> None:
+        """Continue from format 1, whose particles were never checked."""
+        self._estimate = Estimate.at(state["estimate"], state["position"])
+        self._forgotten = Forgotten(state["forgotten"])
+        if not self.history:
+            return
+        cloud = Cloud(**state["cloud"])
+        self._sampler.adopt(cloud, self.history, stream(self.seed, Purpose.REVIEW, self.samples))
+        if self._target.anchor:
+            recent, stretches = self._sampler.cloud, state["forgotten"] / self.settings.memory
+            self._forgotten = Forgotten(
+                state["forgotten"],
+                cloud.log_evidence - recent.log_evidence,
+                stretches * recent.evidence_variance,
+            )
+
+    @property
+    def _target(self) -> Target:
+        return self._sampler.target
+
+    def _new_sampler(self, anchor: Anchor | None) -> Sampler | PaperSampler:
+        random = stream(self.seed, Purpose.PARTICLES, self._forgotten.samples)
+        if self._exact:
+            return Sampler(Target(self.model, self.ranks, anchor), self.settings, random)
+        return PaperSampler(PaperTarget(self.model, self.ranks), self.settings, random)
+
+    def _conclude(self) -> Posterior:
+        assert self.history is not None
+        posterior, cloud = self._describe(), self._sampler.cloud
+        if not self._exact:
+            self._estimate = Estimate.at(posterior.mean, posterior.mean)
+        elif not self._estimate.holds(cloud):
+            self._estimate = self._estimate.successor(posterior, cloud, self._target, self.history)
+        self.posterior = replace(posterior, estimate=self._estimate.values)
+        return self.posterior
 
     def _drawn(self, count: int) -> Array:
-        return self._cloud.positions[systematic(self.posterior.weights, count, 0.5)]
+        return self._sampler.cloud.positions[systematic(self.posterior.weights, count, 0.5)]
 
-    def _initial(self) -> Belief | None:
-        return self._target.initial(self._position[None])
-
-    def _describe(self, estimate: Array) -> Posterior:
-        weights, _ = normalized(self._cloud.log_weights)
-        particles = self._target.values(self._cloud.positions)
-        evidence, names = self._cloud.log_evidence, self._parameters.names
-        return Posterior(names, particles, weights, estimate, evidence, self.samples)
+    def _describe(self) -> Posterior:
+        cloud, forgotten = self._sampler.cloud, self._forgotten
+        particles = self._target.values(cloud.positions)
+        posterior = Posterior(
+            self._parameters.names,
+            particles,
+            cloud.weights,
+            self._estimate.values,
+            forgotten.log_evidence + cloud.log_evidence,
+            self.samples,
+            problem=self._sampler.problem or forgotten.problem,
+        )
+        if not self._exact:
+            return posterior
+        error = float(np.sqrt(forgotten.evidence_variance + cloud.evidence_variance))
+        return replace(posterior, mean_error=cloud.mean_errors(particles), log_evidence_error=error)
 
     def _latent_moments(self) -> tuple[Array, Array]:
-        return _moments(self._target.latent(self._cloud.positions), self.posterior.weights)
+        return moments(self._target.latent(self._sampler.cloud.positions), self.posterior.weights)
 
     def _forget(self) -> None:
         """Replace the history by a joint Gaussian of the latent parameters and the state."""
-        assert self._history is not None
-        size, count = len(self._parameters), len(self._cloud.positions)
+        size, posterior = len(self._parameters), self.posterior
         centre, covariance = self._latent_moments()
         spread = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-24))
         positions = self._drawn(max(32, 4 * size))
@@ -150,21 +201,15 @@ class Learner:
         line = np.linalg.lstsq(design, means[:, :, 0])[0]
         scatter = np.hstack([*roots, (means[:, :, 0] - design @ line).T]) / np.sqrt(len(white))
         root = np.linalg.qr(scatter.T, mode="r").T
-        self._target = Target(
-            self.model, self.ranks, Anchor(centre, spread, line[0], line[1:].T, root)
-        )
-        self._forgotten, self._history, self._store = self.samples, None, History()
-        random = stream(self.seed, Purpose.PARTICLES, self._forgotten)
-        self._cloud = _fresh(
-            self._parameters.sample_latent(count, random), self._cloud.log_evidence
-        )
 
-
-def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    centre = weights @ points
-    return centre, (weights * (points - centre).T) @ (points - centre)
-
-
-def _fresh(positions: Array, log_evidence: float) -> Cloud:
-    count = len(positions)
-    return Cloud(positions, np.full(count, -np.log(count)), np.zeros(count), log_evidence)
+        problem = posterior.problem
+        if problem is None and len(posterior.modes) > 1:
+            problem = (
+                f"After {self.samples} samples the posterior had {len(posterior.modes)} separate "
+                "modes, which the summary of forgotten samples has merged. Raise inference.memory, "
+                "or narrow the prior to one mode."
+            )
+        variance = posterior.log_evidence_error**2
+        self._forgotten = Forgotten(self.samples, posterior.log_evidence, variance, problem)
+        self.history, self._store = None, History()
+        self._sampler = self._new_sampler(Anchor(centre, spread, line[0], line[1:].T, root))

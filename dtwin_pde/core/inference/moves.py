@@ -1,27 +1,38 @@
-"""Metropolis moves that adapt to the particles.
+"""Metropolis moves that adapt to the particles, and run for a measured mixing time.
 
 The proposal is a preconditioned Crank-Nicolson step about a Student t fitted to the particles.
 At step size 1 it proposes almost independently of the current point, so a posterior that is
-roughly Gaussian mixes in a few sweeps in any dimension. Smaller steps make it a random walk.
-Where one t fits badly, as on a curved ridge or several modes, a mixture of them takes its place.
-Each half of the particles moves by a fit to the other half, which keeps the move exact.
+roughly Gaussian mixes in two sweeps in any dimension. Smaller steps make it a random walk.
+Where one t fits badly, as on a curved ridge or several modes, a mixture on a straighter chart takes
+its place. Each half of the particles moves by a fit to the other half, which keeps the move exact.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.proposals import Mixture
+from dtwin_pde.core.inference.proposals import Proposal
+from dtwin_pde.core.inference.target import Target
 
-_MOST_PIECES = 32
-_REFIT_EVERY = 3
-_ACCEPTANCE = 0.3
-_DECORRELATED = 0.7
+_ACCEPTANCE = 0.3  # that the step size aims at
+_GOOD_FIT = 0.6  # one t is kept if this share of its full steps is accepted
+_MEASURABLE = 0.3  # a correlation with the start; a smaller one drowns in noise
+_FORGOTTEN = 0.09  # with much more, particles trail a posterior that keeps moving
+_TAILS = 0.05  # a few far particles must not decide the correlation
 
 Evaluate = Callable[[Array], Array]
 """Maps positions, shape (N, p), to the rows (old log-likelihood, its increment)."""
+
+
+class Moved(NamedTuple):
+    positions: Array
+    likelihoods: Array
+    step_size: float
+    sweeps: int
+    mixed: bool
 
 
 def move(
@@ -29,12 +40,13 @@ def move(
     likelihoods: Array,
     evaluate: Evaluate,
     *,
+    target: Target,
     temperature: float,
     step_size: float,
     max_sweeps: int,
     random: np.random.Generator,
-) -> tuple[Array, Array, float]:
-    """Sweep until the particles have forgotten their start; return them, and the new step size.
+) -> Moved:
+    """Time how fast the particles forget their start, and sweep on at that rate until they have.
 
     The invariant density is N(0, I) · exp(likelihoods[0] + temperature · likelihoods[1]).
     """
@@ -42,36 +54,65 @@ def move(
     def log_density(points: Array, values: Array) -> Array:
         return values[0] + temperature * values[1] - 0.5 * np.einsum("ij,ij->i", points, points)
 
-    (count, size), start = positions.shape, positions
+    count, density = len(positions), log_density(positions, likelihoods)
     halves = slice(None, count // 2), slice(count // 2, None)
-    most_pieces, pieces = min(count // (16 * (size + 1)), _MOST_PIECES), 1
-    for sweep in range(max_sweeps):
-        if pieces == 1 or sweep % _REFIT_EVERY == 1:
-            fits = [Mixture.fit(positions[other], pieces) for other in reversed(halves)]
-        jumping = np.less(random.uniform(size=count), 0.5 if pieces > 1 else 0.0)
+    memory, enough = _Memory(positions, density), None
+    flexible, jump_share, next_fit = step_size < 1, 0.5, 1
+    for sweep in range(1, max_sweeps + 1):
+        if sweep == next_fit:
+            fits = [
+                Proposal.fit(target, positions[other], positions[half], flexible=flexible)
+                for half, other in (halves, halves[::-1])
+            ]
+            next_fit *= 2
+        jumping = np.less(random.uniform(size=count), jump_share if flexible else 0.0)
         pairs = [
             fit.propose(positions[half], step_size, jumping[half], random)
             for fit, half in zip(fits, halves, strict=True)
         ]
         proposed, correction = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
         values = evaluate(proposed)
-        gain = log_density(proposed, values) - log_density(positions, likelihoods) + correction
-        accepted = gain > -random.exponential(size=len(positions))
+        proposed_density = log_density(proposed, values)
+        accepted = proposed_density - density + correction > -random.exponential(size=count)
         positions = np.where(accepted[:, None], proposed, positions)
         likelihoods = np.where(accepted, values, likelihoods)
-        rate = accepted[~jumping].mean()
-        if sweep == 0 and most_pieces >= 4 and (rate < _ACCEPTANCE or step_size < 1):
-            pieces = most_pieces
-            continue
-        step_size *= math.exp(2 * (rate - _ACCEPTANCE)) if rate > 0.01 else 0.25
-        step_size = min(max(step_size, 1e-9), 1.0)
-        if sweep > 0 and _mixed(start, positions):
+        density = np.where(accepted, proposed_density, density)
+
+        rate = _share(accepted[~jumping])
+        if flexible:
+            jump_share = min(0.2 + 2 * _share(accepted[jumping]), 0.9)
+            step_size *= math.exp(2 * (rate - _ACCEPTANCE)) if rate > 0.01 else 0.25
+            step_size = min(max(step_size, 1e-12), 1.0)
+        elif rate < _GOOD_FIT:
+            flexible, next_fit = True, sweep + 1
+        if enough is None and (left := memory.correlation(positions, density)) < _MEASURABLE:
+            enough = max(sweep * math.log(_FORGOTTEN) / math.log(max(left, _FORGOTTEN)), 2)
+        if enough and sweep >= enough:
             break
-    return positions, likelihoods, step_size
+    return Moved(positions, likelihoods, step_size, sweep, enough is not None)
 
 
-def _mixed(start: Array, now: Array) -> bool:
-    """Whether every coordinate's correlation with its start has fallen far enough."""
-    travelled, variances = ((now - start) ** 2).mean(axis=0), now.var(axis=0)
-    grown = variances > 2 * start.var(axis=0)  # still recovering from a collapse
-    return bool(np.all(travelled > 2 * _DECORRELATED * variances) and not grown.any())
+class _Memory:
+    """How much the particles remember of their start, in each coordinate and in their density."""
+
+    def __init__(self, positions: Array, density: Array) -> None:
+        self._restart(np.column_stack([positions, density]))
+
+    def correlation(self, positions: Array, density: Array) -> float:
+        """Return the largest correlation with the start."""
+        features = np.column_stack([positions, density])
+        now = features.clip(*self._range)
+        if np.mean(now != features, axis=0).max() > max(6 * _TAILS, 4 / len(now)):
+            self._restart(features)  # they are still spreading out, as after a collapse
+            return 1.0
+        travelled, variances = ((now - self._start) ** 2).mean(axis=0), now.var(axis=0)
+        return float(1 - np.min(travelled / np.maximum(2 * variances, 1e-300)))
+
+    def _restart(self, features: Array) -> None:
+        outer = int(_TAILS * len(features))
+        self._range = np.sort(features, axis=0)[[outer, -1 - outer]]
+        self._start = features.clip(*self._range)
+
+
+def _share(accepted: Array) -> float:
+    return float(accepted.mean()) if len(accepted) else _ACCEPTANCE

@@ -7,10 +7,12 @@ and judges a proposal by the last window alone.
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.posterior import normalized
+from dtwin_pde.core.inference.cloud import Cloud
 from dtwin_pde.core.inference.record import Record
-from dtwin_pde.core.inference.smc import Cloud, check_alive
+from dtwin_pde.core.inference.sampler import Progress
+from dtwin_pde.core.inference.smc import check_alive
 from dtwin_pde.core.inference.target import Target
+from dtwin_pde.core.inference.weights import normalized
 from dtwin_pde.core.settings import Inference
 
 
@@ -21,7 +23,31 @@ class PaperTarget(Target):
         return positions
 
 
-def paper_update(
+class PaperSampler:
+    """It answers like `Sampler`, but has nothing to check itself against."""
+
+    problem = (
+        'inference.method = "paper" does not target the posterior, so its intervals and its '
+        'log-evidence have no error bound. Use "smc" for those.'
+    )
+
+    def __init__(self, target: Target, settings: Inference, random: np.random.Generator) -> None:
+        self.target, self._settings, self.progress = target, settings, Progress()
+        count = settings.particles if len(target.parameters) else 1
+        draws = target.parameters.sample(count, random)
+        self.cloud = Cloud(draws, np.full(count, -np.log(count)), np.zeros(count))
+
+    def advance(self, old: Record, new: Record, random: np.random.Generator) -> None:
+        self.cloud = _update(self.cloud, self.target, old, new, self._settings, random)
+
+    def review(self, history: Record, random: np.random.Generator, *, final: bool) -> None:
+        """Leave the particles as the paper's method made them."""
+
+    def adopt(self, cloud: Cloud, history: Record, random: np.random.Generator) -> None:
+        self.cloud = cloud
+
+
+def _update(
     cloud: Cloud,
     target: Target,
     old: Record,
@@ -29,7 +55,7 @@ def paper_update(
     settings: Inference,
     random: np.random.Generator,
 ) -> Cloud:
-    log_prior, count = target.model.system.parameters.log_density, len(cloud.positions)
+    log_prior, count = target.parameters.log_density, len(cloud.positions)
     window = target.increments(cloud.positions, old, new)
     check_alive(cloud.log_likelihood + window, len(old) + len(new))
     log_evidence = cloud.log_evidence + normalized(cloud.log_weights + window)[1]

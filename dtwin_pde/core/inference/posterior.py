@@ -1,12 +1,14 @@
 """Weighted particles, and what can be read from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.modes import Mode, find_modes
+from dtwin_pde.core.inference.weights import systematic
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +18,12 @@ class Posterior:
     Attributes:
         particles: shape (N, p), with columns in the order of `names`.
         weights: shape (N,), summing to 1.
-        estimate: σ̂. It is the mean, unless the mean is a poor fit itself, as between two modes
-            or beside a curved ridge; then it is the particle of the highest density.
+        estimate: σ̂. It is the mean of the heaviest mode, unless that is a poor fit itself, as
+            beside a curved ridge; then it is the mode's particle of the highest density.
         log_evidence: log p(z | u), with the parameters and the state integrated out.
+        mean_error, log_evidence_error: the Monte Carlo standard errors of `mean` and of
+            `log_evidence`. They are NaN for the paper's method, and in results of format 1.
+        problem: why it cannot be trusted and what to change, or None.
     """
 
     names: tuple[str, ...]
@@ -27,6 +32,22 @@ class Posterior:
     estimate: Array
     log_evidence: float
     samples: int
+    mean_error: Array = field(default_factory=lambda: np.array(np.nan))
+    log_evidence_error: float = np.nan
+    problem: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "mean_error", np.broadcast_to(self.mean_error, len(self.names)))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler has checked this posterior, and found no problem."""
+        return self.problem is None and not np.isnan(self.log_evidence_error)
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        """The separate parts, heaviest first, each with `weight`, `mean` and `std`."""
+        return find_modes(self.particles, self.weights)
 
     @cached_property
     def mean(self) -> Array:
@@ -57,23 +78,3 @@ class Posterior:
             name: dict(zip(("mean", "std", "q05", "q95"), map(float, column), strict=True))
             for name, column in zip(self.names, columns, strict=True)
         }
-
-
-def systematic(weights: Array, count: int, offset: float) -> Array:
-    """Return the sorted indices of a systematic resampling; `offset` is in [0, 1)."""
-    cumulative = np.cumsum(weights)
-    positions = (np.arange(count) + offset) * (cumulative[-1] / count)
-    return np.minimum(np.searchsorted(cumulative, positions, side="right"), len(weights) - 1)
-
-
-def normalized(log_weights: Array) -> tuple[Array, float]:
-    """Return weights that sum to 1, and the logarithm of the sum they had."""
-    largest = log_weights.max()
-    weights = np.exp(log_weights - largest)
-    total = weights.sum()
-    return weights / total, float(largest + np.log(total))
-
-
-def effective_size(log_weights: Array) -> float:
-    weights, _ = normalized(log_weights)
-    return float(1 / (weights @ weights))

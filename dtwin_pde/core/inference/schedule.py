@@ -3,8 +3,8 @@
 import numpy as np
 
 from dtwin_pde.core.inference.learner import Learner
-from dtwin_pde.core.inference.posterior import normalized
 from dtwin_pde.core.inference.record import Record, Row
+from dtwin_pde.core.inference.weights import normalized
 from dtwin_pde.core.model import absorb
 
 _SCOUTS = 32

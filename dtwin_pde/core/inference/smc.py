@@ -1,70 +1,73 @@
 """Exact sequential Monte Carlo: reweight by new samples, temper, resample, move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.cloud import Cloud
 from dtwin_pde.core.inference.moves import move
-from dtwin_pde.core.inference.posterior import effective_size, normalized, systematic
 from dtwin_pde.core.inference.record import Record
 from dtwin_pde.core.inference.target import Target
-from dtwin_pde.core.settings import Inference
+from dtwin_pde.core.inference.weights import effective_size
 from dtwin_pde.errors import NumericalError
 
 _RESAMPLE_BELOW = 0.5
-_TEMPER_TO = 0.35
-_MOST_STAGES = 300
+_TEMPER_TO = 0.4
 
 
 @dataclass(frozen=True)
-class Cloud:
-    """The sampler's whole state. `log_weights` are normalised; all ranks hold all of it."""
+class Passage:
+    """The way from the posterior given `old` to the posterior given `old` and `new`."""
 
-    positions: Array
-    log_weights: Array
-    log_likelihood: Array
-    log_evidence: float = 0.0
-    step_size: float = 1.0
+    target: Target
+    old: Record
+    new: Record
+    max_sweeps: int
+    random: np.random.Generator
 
+    def cross(self, cloud: Cloud, most_stages: int) -> Cloud | None:
+        """Return the cloud on the far side, or None if that takes more stages of tempering."""
+        increments, temperature = self.target.increments(cloud.positions, self.old, self.new), 0.0
+        check_alive(cloud.log_weights + increments, len(self.old) + len(self.new))
+        for _ in range(most_stages):
+            remaining = 1.0 - temperature
+            rise = _rise(cloud.log_weights, increments, remaining)
+            temperature = 1.0 if rise == remaining else temperature + rise
+            cloud = cloud.reweighted(rise * increments)
+            if temperature < 1.0 or cloud.effective < _RESAMPLE_BELOW * len(cloud):
+                cloud, increments = self._renewed(cloud, increments, temperature, len(cloud))
+            if temperature == 1.0:
+                return replace(cloud, log_likelihood=cloud.log_likelihood + increments)
+        return None
 
-def smc_update(
-    cloud: Cloud,
-    target: Target,
-    old: Record,
-    new: Record,
-    settings: Inference,
-    random: np.random.Generator,
-) -> Cloud:
-    """Take the posterior given `old` to the posterior given `old` and `new`."""
-    positions, log_weights, count = cloud.positions, cloud.log_weights, len(cloud.positions)
-    likelihoods = np.array([cloud.log_likelihood, target.increments(positions, old, new)])
-    log_evidence, step_size, temperature = cloud.log_evidence, cloud.step_size, 0.0
-    check_alive(log_weights + likelihoods[1], len(old) + len(new))
+    def renew(self, cloud: Cloud, count: int) -> Cloud:
+        """Resample a cloud that has seen `old` to `count` particles, and move them."""
+        return self._renewed(cloud, np.zeros(len(cloud)), 0.0, count)[0]
 
-    for stage in range(_MOST_STAGES + 1):
-        rise = remaining = 1.0 - temperature
-        if stage < _MOST_STAGES:
-            rise = _rise(log_weights, likelihoods[1], remaining)
-        temperature = 1.0 if rise == remaining else temperature + rise
-        log_weights = log_weights + rise * likelihoods[1]
-        weights, log_total = normalized(log_weights)
-        log_weights, log_evidence = log_weights - log_total, log_evidence + log_total
-        if temperature < 1.0 or effective_size(log_weights) < _RESAMPLE_BELOW * count:
-            chosen = systematic(weights, count, random.uniform())
-            positions, likelihoods, step_size = move(
-                positions[chosen],
-                likelihoods[:, chosen],
-                lambda proposed: target.log_likelihoods(proposed, old, new),
-                temperature=temperature,
-                step_size=step_size,
-                max_sweeps=settings.max_moves,
-                random=random,
-            )
-            log_weights = np.full(count, -np.log(count))
-        if temperature == 1.0:
-            break
-    return Cloud(positions, log_weights, likelihoods.sum(axis=0), log_evidence, step_size)
+    def _renewed(
+        self, cloud: Cloud, increments: Array, temperature: float, count: int
+    ) -> tuple[Cloud, Array]:
+        cloud, parents = cloud.resampled(count, self.random)
+        moved = move(
+            cloud.positions,
+            np.array([cloud.log_likelihood, increments[parents]]),
+            lambda proposed: self.target.log_likelihoods(proposed, self.old, self.new),
+            target=self.target,
+            temperature=temperature,
+            step_size=cloud.step_size,
+            max_sweeps=self.max_sweeps,
+            random=self.random,
+        )
+        cloud = replace(
+            cloud,
+            positions=moved.positions,
+            log_likelihood=moved.likelihoods[0],
+            step_size=moved.step_size,
+            sweeps=cloud.sweeps + moved.sweeps,
+            unmixed=cloud.unmixed + (not moved.mixed),
+        )
+        return cloud, moved.likelihoods[1]
 
 
 def check_alive(log_weights: Array, samples: int) -> None:
@@ -84,10 +87,11 @@ def _rise(log_weights: Array, increments: Array, remaining: float) -> float:
     if not np.isfinite(increments).all():
         alive = effective_size(np.where(np.isfinite(increments), log_weights, -np.inf))
         wanted = min(wanted, 0.7 * alive)
+    increments = increments - increments.max()
     if effective_size(log_weights + remaining * increments) >= wanted:
         return remaining
-    enough, too_much = -256.0, 0.0
-    for _ in range(13):
+    enough, too_much = -1024.0, 0.0
+    for _ in range(15):
         middle = (enough + too_much) / 2
         if effective_size(log_weights + remaining * 2.0**middle * increments) >= wanted:
             enough = middle

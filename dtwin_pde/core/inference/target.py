@@ -38,13 +38,19 @@ class Target:
 
     def __init__(self, model: Model, ranks: Ranks, anchor: Anchor | None = None) -> None:
         self.model, self.ranks, self.anchor = model, ranks, anchor
+        self.parameters = model.system.parameters
         self._kept: tuple[Array, int, list[Filters]] | None = None
 
     def latent(self, positions: Array) -> Array:
         return self.anchor.centre + positions @ self.anchor.spread.T if self.anchor else positions
 
+    def positions(self, latent: Array) -> Array:
+        if self.anchor is None:
+            return latent
+        return (latent - self.anchor.centre) @ np.linalg.inv(self.anchor.spread).T
+
     def values(self, positions: Array) -> Array:
-        return self.model.system.parameters.from_latent(self.latent(positions))
+        return self.parameters.from_latent(self.latent(positions))
 
     def initial(self, positions: Array) -> Belief | None:
         if self.anchor is None:

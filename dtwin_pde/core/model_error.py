@@ -1,0 +1,105 @@
+"""How far the twin's model is from the system on the data at hand, and when to look."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.posterior import Posterior
+from dtwin_pde.core.inference.record import Record
+from dtwin_pde.core.model import Belief, Model, absorb
+from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.discretization.responses import respond
+from dtwin_pde.errors import InputError
+
+REDUCTION_TOPIC = "reduction at the posterior"
+HARMLESS = 0.5  # a change of the log-likelihood over the posterior moves it by as many sd
+
+_DRAWS = 3  # each costs a factorisation at full order
+_HEADROOM = 2.0  # so that checks come ever more rarely
+_OUTSKIRTS = 2.5  # prior standard deviations, past which a basis has seen no draw
+_MOVED = 0.5
+
+
+def reduction_error(
+    model: Model, record: Record, posterior: Posterior, initial: Belief | None, ranks: Ranks
+) -> float:
+    """Return the largest error of the reduced log-likelihood at posterior draws, or infinity."""
+
+    def at_full_order(draw: Array) -> float:
+        try:
+            return model.full_order_log_likelihood(draw, record, initial)
+        except InputError:  # the signals are too large for any small model
+            return np.nan
+
+    draws = posterior.draws(_DRAWS)
+    errors = absorb(model.filters(draws, initial), record) - ranks.map(at_full_order, list(draws))
+    return float(np.nan_to_num(np.abs(errors).max(), nan=np.inf, posinf=np.inf))
+
+
+def reduction_warning(error: float, cause: str = "") -> str | None:
+    if error < HARMLESS:
+        return None
+    return (
+        f"At the posterior, the reduced model's log-likelihood is off by {error:.2g}, so the "
+        f"intervals may be narrower than the model's own numerical error. {cause}"
+        "Run again with a smaller reduction.tolerance."
+    )
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """What a reduced model is known to be good for. Outside it, a live twin checks it again.
+
+    Attributes:
+        sizes: of each of (u, 1, d).
+        samples: how many.
+        latent: the posterior mean at the last check, where the prior is standard normal.
+    """
+
+    sizes: Array
+    samples: float
+    latent: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Envelope":
+        assert model.basis is not None
+        median = model.system.parameters.median()
+        scales = respond(model.small.evaluate(median[None]), model.workload)[0].scales[-1, 0, :-1]
+        # An error that no single sample shows adds up over many.
+        samples = min(model.workload.samples, max(model.basis.error, 1e-6) ** -2)
+        return cls(np.where(scales > 0, scales, np.inf), samples, np.zeros(len(median)))
+
+    def left_by(self, model: Model, history: Record, posterior: Posterior) -> str | None:
+        """Say what has left it, if anything has."""
+        system = model.system
+        sizes, latent = self._sizes(history), _latent(model, posterior)
+        for column in np.flatnonzero(sizes > _HEADROOM * self.sizes):
+            name = (*system.inputs, "", *system.disturbances)[column]
+            return (
+                f"{name} reached {sizes[column]:.3g}, and the reduction was checked up to "
+                f"{self.sizes[column]:.3g}; control.limits tells it the size of an input. "
+            )
+        if posterior.samples > _HEADROOM * self.samples:
+            return f"The reduction was checked for {self.samples:.0f} samples; see time.end. "
+        for column in np.flatnonzero(
+            (abs(latent) > _OUTSKIRTS) & (abs(latent - self.latent) > _MOVED)
+        ):
+            return f"{posterior.names[column]} is at the edge of the prior that it was built for. "
+        return None
+
+    def widened(self, model: Model, history: Record, posterior: Posterior) -> "Envelope":
+        return replace(
+            self,
+            sizes=np.maximum(self.sizes, self._sizes(history)),
+            samples=posterior.samples,
+            latent=_latent(model, posterior),
+        )
+
+    def _sizes(self, record: Record) -> Array:
+        return np.abs(record.forcing[:, : len(self.sizes)]).max(axis=0)
+
+
+def _latent(model: Model, posterior: Posterior) -> Array:
+    latent = model.system.parameters.to_latent(posterior.mean[None])[0]
+    return np.nan_to_num(latent).clip(-8, 8)
