@@ -19,18 +19,19 @@ from grid_problems import FAMILIES, generate, grid_answer, misses
 
 RANKS = Ranks(world())
 SETTINGS = {"defaults": {}, "500 particles": {"particles": 500}}
-SEEDS, REPEATED = 10, 18
+SEEDS, REPEATED, SHORTER = 12, 18, 1000
 
 
 @cache
-def answer(number):
-    return grid_answer(generate(number))
+def solved(number, most_rows):
+    problem = generate(number, most_rows)
+    return problem, grid_answer(problem)
 
 
-def attempt(number, settings, seed):
-    problem = generate(number)
+def attempt(number, settings, seed, most_rows=10_000):
+    problem, answer = solved(number, most_rows)
     posterior = dt.fit(problem.case(**settings), problem.log, seed=seed).posterior
-    mean, evidence = misses(posterior, answer(number))
+    mean, evidence = misses(posterior, answer)
     right = mean <= 0.2 and abs(evidence) <= 1
     if not (right and posterior.converged):
         print(number, problem.label, settings, mean, evidence, posterior.problem, file=sys.stderr)
@@ -66,7 +67,7 @@ def errors(numbers):
     for label, settings in SETTINGS.items():
 
         def repeats(number, settings=settings):
-            return [attempt(number, settings, seed)[3:] for seed in range(SEEDS)]
+            return [attempt(number, settings, seed, SHORTER)[3:] for seed in range(SEEDS)]
 
         missed, stated = np.array(RANKS.map(repeats, numbers)).transpose(2, 0, 1)
         stated = np.sqrt((stated**2).mean(axis=1))

@@ -119,7 +119,8 @@ def stabilisation():
 
 def placement():
     """Every layout weighs the whole field in its cost, so that all plan the same inputs."""
-    settings = {"inference.particles": 128, "time.update_every": 10, "reduction.tolerance": 0.2}
+    settings = {"inference": {"particles": 128, "max_effort": 1}, "time.update_every": 10}
+    settings["reduction.tolerance"] = 0.2
     path, tables = read_tables(
         "plate-2d", settings | {"control": {"output_weight": 0, "state_weight": 2}}
     )

@@ -49,11 +49,11 @@ def figures(folder):
     return np.array(estimates + [content[key] for key in keys if key in content])
 
 
-def scalar_case(rate, truth=None, *, variance=0.01, end=20, **settings):
+def scalar_case(rate, truth=None, *, variance=0.01, end=20, A="rate", **settings):
     """y' = rate · y + u."""
     system = dt.matrix_system(
         parameters={"rate": rate},
-        A=[["rate"]],
+        A=[[A]],
         B=[[1]],
         C=[[1]],
         noise=dt.Noise(variance),

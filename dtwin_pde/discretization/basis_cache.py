@@ -30,14 +30,14 @@ def load_basis(path: Path) -> ReducedBasis | None:
             rules = {key: (stored[f"points {key}"], stored[f"scales {key}"]) for key in keys}
             error, trained, validated = stored["report"]
             report = float(error), int(trained), int(validated), str(stored.get("limit", "unknown"))
-            return ReducedBasis(stored["vectors"], rules, *report)
+            return ReducedBasis(stored["vectors"], rules, *report, int(stored["version"]))
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         return None
 
 
 def save_basis(path: Path, basis: ReducedBasis) -> None:
     arrays = {
-        "version": 2,
+        "version": basis.version,
         "limit": basis.limit,
         "vectors": basis.vectors,
         "report": [basis.error, basis.trained, basis.validated],

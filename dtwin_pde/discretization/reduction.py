@@ -26,7 +26,7 @@ from dtwin_pde.discretization.quadrature import QuadratureFit
 from dtwin_pde.discretization.reference import exact_directions, reference
 from dtwin_pde.discretization.responses import Responses, Workload, respond
 from dtwin_pde.errors import InputError, check_count, check_number
-from dtwin_pde.systems.parametric import STACK_ENTRIES, FieldTerm, ParametricMatrix
+from dtwin_pde.systems.parametric import STACK_ENTRIES, FieldTerm, ParametricMatrix, dense
 from dtwin_pde.systems.system import System
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -83,7 +83,8 @@ class Reduction:
 class ReducedBasis:
     """The outcome. `error` is the largest on `validated` draws that did not shape the basis.
 
-    `limit` is the key in `ADVICE` of what stopped it, if it has missed its tolerance.
+    `limit` is the key in `ADVICE` of what stopped it, if it has missed its tolerance. The rules of
+    `version` 1 count the points of a boundary in another way.
     """
 
     vectors: Array
@@ -92,10 +93,16 @@ class ReducedBasis:
     trained: int
     validated: int
     limit: str = "unknown"
+    version: int = 2
 
     def apply(self, system: System) -> System:
         projected = project(system, self.vectors, inner_product(system) @ self.vectors)
-        return _with_rules(projected, self.rules)
+        rules, terms, median = self.rules, _field_terms(projected), system.parameters.median()
+        if self.version == 1:
+            rules = {
+                key: rule for key, rule in rules.items() if _suits(rule, terms.get(key), median)
+            }
+        return _with_rules(projected, rules)
 
 
 @dataclass(frozen=True)
@@ -260,6 +267,13 @@ class _Reducer:
 
 def _always(system: System) -> Callable[[Array], System]:
     return lambda _: system
+
+
+def _suits(rule: tuple[Array, Array], term: FieldTerm | None, parameters: Array) -> bool:
+    if term is None or rule[0].max() >= term.size:
+        return False
+    exact, sampled = (dense(each.at(parameters)) for each in (term, term.at_points(*rule)))
+    return bool(np.linalg.norm(sampled - exact) < 0.05 * np.linalg.norm(exact))
 
 
 def _affordable(term: FieldTerm) -> bool:

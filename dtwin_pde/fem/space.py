@@ -39,6 +39,11 @@ class Space:
             or element.degree < 1
         ):
             raise InputError("the function space must be of scalar or vector Lagrange elements")
+        if not element.basix_element.interpolation_is_identity:
+            raise InputError(
+                f"the unknowns of the variant {element.basix_element.lagrange_variant.name!r} are "
+                "not values at nodes; use one such as gll_warped, which spans the same functions"
+            )
         self.domain, self.functions, self.components = domain, functions, functions.dofmap.bs
         self.size = functions.dofmap.index_map.size_local * self.components
         check_count("the number of unknowns", self.size, most=limits.STATES)
@@ -64,7 +69,7 @@ class Space:
     ) -> Integral:
         entities = self.domain.all_cells if entities is None else entities
         # Facets are few, so boundary data can afford a finer rule.
-        degree = (2 if facets else 1) * self.quadrature_degree
+        degree = self.quadrature_degree + (6 if facets else 0)
         rule = positive_rule(reference_cell(self.domain.mesh, facets=facets), degree)
         weighted = integrand if self.weight is None else self.weight * integrand
         return Integral(self.domain, self.functions, weighted, entities, facets=facets, rule=rule)

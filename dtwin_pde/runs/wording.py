@@ -22,9 +22,10 @@ def rounded(value: float, error: float, most_digits: int = 15) -> str:
         return number(value)
     leading = math.floor(math.log10(max(abs(value), error)))
     place = max(math.floor(math.log10(error)), leading + 1 - most_digits)
-    if place > 0 or leading < -4:
-        return f"{round(value, -place) + 0.0:.{leading - place}e}"
-    return f"{round(value, -place) + 0.0:.{-place}f}"
+    value = round(value, -place) + 0.0
+    if value and (place > 0 or leading < -4):
+        return f"{value:.{leading - place}e}"
+    return f"{value:.{max(-place, 0)}f}"
 
 
 def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
@@ -111,17 +112,17 @@ def _of_a_run(summary: dict[str, Any]) -> list[str]:
 
 
 def _modes(modes: list[dict[str, Any]]) -> list[str]:
+    def apart(name: str) -> float:
+        means = [mode["mean"][name] for mode in modes]
+        return (max(means) - min(means)) / (modes[0]["std"][name] or math.inf)
+
     lines = []
     for mode in modes[:_LISTED]:
-        spreads = mode["std"]
-
-        def apart(name: str, spreads: dict[str, float] = spreads) -> float:
-            means = [each["mean"][name] for each in modes]
-            return (max(means) - min(means)) / (spreads[name] or math.inf)
-
+        telling = sorted(mode["mean"], key=apart, reverse=True)[:3]
         place = ", ".join(
-            f"{name} = {rounded(mode['mean'][name], spreads[name])} ± {spreads[name]:.1g}"
-            for name in sorted(spreads, key=apart, reverse=True)[:3]
+            f"{name} = {rounded(mode['mean'][name], spread)} ± {spread:.1g}"
+            for name, spread in mode["std"].items()
+            if name in telling
         )
         lines.append(f"A mode with weight {mode['weight']:.2f} lies at {place}.")
     return lines + [f"There are {len(modes) - _LISTED} lighter modes."] * (len(modes) > _LISTED)

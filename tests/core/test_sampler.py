@@ -6,6 +6,8 @@ from support import scalar_case
 
 import dtwin_pde as dt
 from dtwin_pde.core.inference.moves import move
+from dtwin_pde.core.inference.target import Target
+from dtwin_pde.core.ranks import Ranks
 
 
 def regression(size, variance, samples, **inference):
@@ -51,7 +53,8 @@ def test_moves_recover_from_a_collapse_to_one_particle():
 
     start, random = np.full((1000, 3), 1.01), np.random.default_rng(0)
     options = {"temperature": 1.0, "step_size": 1.0, "max_sweeps": 40, "random": random}
-    positions, *_ = move(start, evaluate(start), evaluate, **options)
+    target = Target(scalar_case(dt.Normal(0, 1, size=3), A="rate[0]").model, Ranks())
+    positions, *_ = move(start, evaluate(start), evaluate, target=target, **options)
     np.testing.assert_allclose(positions.std(axis=0), 0.01, rtol=0.15)
     np.testing.assert_allclose(positions.mean(axis=0), 1, atol=0.003)
 

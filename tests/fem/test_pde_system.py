@@ -160,7 +160,7 @@ def test_the_correlated_belief_does_not_depend_on_the_mesh():
         seen = system.C.at(ONE) @ system.initial_covariance.factor(ONE)
         covariance = seen @ seen.T
         assert covariance[0, 1] / covariance[0, 0] == pytest.approx(np.exp(-0.5), rel=0.01)
-        assert covariance[0, 0] == pytest.approx(4 / (1 + 0.1 * np.sqrt(np.pi / 2)), rel=0.01)
+        assert covariance[0, 0] == pytest.approx(4, rel=0.01)
 
 
 def test_the_sparse_plant_steps_like_the_matrix_exponential():
@@ -217,3 +217,57 @@ def test_fit_recovers_capacity_and_conductivity_from_the_cosine_series():
 def test_refusals(changes, cause):
     with pytest.raises(dt.InputError, match=cause):
         rod(**changes)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "changes"),
+    [
+        (1, {"source": "-y**3"}),
+        (1, {"diffusion": "k * (1 + y**2)"}),
+        (1, {"boundary": {"left": {"robin": "y"}}}),
+        (1, {"boundary": {"left": {"dirichlet": "x[1]"}}}),
+        (1, {"initial": dt.Initial("y")}),
+        (2, {"reaction": "z"}),
+    ],
+)
+def test_a_coordinate_that_the_mesh_lacks_is_refused(dimension, changes):
+    sensors = [dt.Sensor(name="T", point=[0.5] * dimension)]
+    with pytest.raises(dt.InputError, match=r"[yz] is a coordinate, and this mesh has only x"):
+        rod(mesh=unit(dimension, 4), sensors=sensors, **changes)
+
+
+@pytest.mark.parametrize(
+    ("source", "warned"),
+    [
+        ("-y**3", True),
+        ("k * y * (1 - y) + sin(x)", True),
+        ("-x[1]**3", False),
+        ("x**2 + 2 * y**2", False),
+        ("exp(-(x - 0.5)**2 - y**2)", False),
+        ("k * (y < 0.5)", False),
+    ],
+)
+def test_a_y_that_looks_like_the_state_is_explained(source, warned):
+    square = {"mesh": unit(2, 4), "sensors": [dt.Sensor(name="T", point=[0.5, 0.5])]}
+    system = rod(source=source, **square)
+    assert ["not the state" in note for note in system.notes] == [True] * warned
+    same = rod(source=source.replace("x[1]", "y"), **square)
+    np.testing.assert_array_equal(system.F.at(ONE).toarray(), same.F.at(ONE).toarray())
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_the_smooth_field_keeps_its_variance_and_slope_up_to_the_boundary(dimension):
+    def sensors(*places):
+        return [dt.Sensor(name=f"T{x}", point=[x, 1][:dimension]) for x in places]
+
+    system = rod(
+        mesh=unit(dimension, 40),
+        sensors=sensors(1, 0.975, 0.25, 0.025),
+        boundary={"left": {"dirichlet": 0}, "right": {"robin": 1}},
+        initial=dt.Initial(0, 4, correlation_length=0.25),
+    )
+    end, beside, inside, held = system.C.at(ONE) @ system.initial_covariance.factor(ONE)
+    assert end @ end == pytest.approx(4, rel=0.01)
+    assert np.linalg.norm(end - beside) / 0.025 == pytest.approx(2 / 0.25, rel=0.02)
+    assert inside @ inside == pytest.approx(4 * (1 - np.exp(-1)), rel=0.02)
+    assert np.linalg.norm(held) / 0.025 == pytest.approx(2 / 0.25, rel=0.02)

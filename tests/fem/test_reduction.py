@@ -116,3 +116,53 @@ def test_too_small_a_basis_is_reported_before_and_after_the_run():
     warnings = " ".join(dt.run(case).summary["warnings"])
     assert "above reduction.tolerance" in warnings
     assert "At the posterior" in warnings
+    assert "It stopped at reduction.max_states" in warnings
+
+
+def test_a_narrow_source_anywhere_is_within_the_tolerance():
+    source = "exp(-((x - 0.5 - 0.3*a)**2 + (y - 0.5 - 0.3*b)**2) / 0.01) / (0.01 * pi)"
+    case = square_case(20, diffusion=0.5, reaction=0, source=source, initial=dt.Initial(0))
+    reduced, whole = case.model.small, case.system
+    assert not case.model.notes
+    assert reduced.states < 40
+    for a, b in np.random.default_rng(1).uniform(-1, 1, (8, 2)):
+        cases = [
+            dt.Case(system, dt.Time(1), plant=dt.Plant({"a": a, "b": b}, 0))
+            for system in (reduced, whole)
+        ]
+        plants = [each.simulated_plant() for each in cases]
+        for plant in plants:
+            plant.advance([0.0])
+        np.testing.assert_allclose(*(plant.outputs for plant in plants), atol=0.05 * 1e-3**0.5)
+
+
+@pytest.mark.parametrize(
+    ("size", "memory", "warned"),
+    [(1, 10_000, False), (3000, 10_000, True), (1, 30, False), (3000, 30, True)],
+)
+def test_a_live_twin_notices_inputs_that_its_reduction_was_not_made_for(size, memory, warned):
+    case = square_case(14, diffusion="0.2 + 0.1*a", reaction=1)
+    twin = case.varied(inference=dt.Inference(200, memory=memory)).twin()
+    plant, applied = case.simulated_plant(), None
+    for row, sign in enumerate(np.random.default_rng(1).choice([-1.0, 1.0], 120)):
+        twin.step(plant.measure(), applied=applied)
+        applied = [sign * (size if row > 40 else 1)]
+        plant.advance(applied)
+    note = twin.notes.get("reduction at the posterior", "")
+    assert ("u reached 3e+03" in note) == bool(note) == warned
+
+
+def test_the_interval_of_a_diverged_run_is_flagged():
+    system = rod(
+        mesh={"interval": [0, 10], "cells": 100},
+        reaction=-1,
+        actuators=[dt.Actuator(name="u", box=[[0.1, 10]], gain=5)],
+        sensors=[dt.Sensor(name="T", box=[[0, 0.2]])],
+        noise=dt.Noise(1e-4),
+        initial=dt.Initial(1, 0.01),
+    )
+    case = dt.Case(system, dt.Time(0.05, 1.8), dt.Inference(200), plant=dt.Plant({"k": 0.8}, 1))
+    result = dt.run(case)
+    assert result.summary["verdict"] == "diverged"
+    assert not result.summary["numerically_sound"]
+    assert "Do not rely on the estimates" in str(result)

@@ -34,6 +34,24 @@ def test_a_checkpoint_resumes(stored, command):
     np.testing.assert_allclose(figures(stored / command[0]), expected, rtol=1e-8)
 
 
+@pytest.mark.fenicsx
+@pytest.mark.parametrize(
+    ("command", "k", "spot"),
+    [(["run", "case.toml"], 0.550, 0.435), (["fit", "case.toml", "log.csv"], 0.544, 0.436)],
+)
+def test_a_reduced_model_stopped_midway_by_format_1_resumes(tmp_path, command, k, spot):
+    """It has a smooth initial field, a quadrature on its boundary, and forgotten samples."""
+    folder = shutil.copytree(ROOT / "tests/stored/format-1-midway", tmp_path / "stored")
+    dtwin(*command, "--out", command[0], "--resume", "--no-plots", cwd=folder)
+    result = summary(folder / command[0])
+    for name, expected in (("k", k), ("spot", spot)):
+        entry = result["parameters"][name]
+        assert entry["mean"] == pytest.approx(expected, abs=0.4 * entry["std"])
+    assert result["samples"] == 31
+    assert result["reduction"]["log_likelihood_error"] < 0.5
+    assert result["log_evidence_error"] < 0.5
+
+
 def test_a_session_resumes(stored):
     done = dtwin(
         "serve", "case.toml", "--out", "serve", "--resume", cwd=stored, input='{"z": [0.5]}'

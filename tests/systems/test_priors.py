@@ -43,3 +43,13 @@ def test_order_vectors_and_known_values():
 def test_refusals(build, cause):
     with pytest.raises(dt.InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize(
+    "prior", [dt.Uniform(-1, 3), dt.LogUniform(0.1, 7), dt.Normal(2, 3), dt.LogNormal(1, 0.5)]
+)
+def test_the_latent_map_has_its_inverse_and_its_slope(prior):
+    latent = np.linspace(-3, 3, 13)[:, None]
+    np.testing.assert_allclose(prior.to_latent(prior.from_latent(latent)), latent, atol=1e-10)
+    slopes = (prior.from_latent(latent + 1e-5) - prior.from_latent(latent - 1e-5)) / 2e-5
+    np.testing.assert_allclose(np.exp(prior.log_slopes(latent)), slopes, rtol=1e-6)

@@ -7,9 +7,10 @@ from scipy.special import chdtri
 
 from dtwin_pde.core.inference.cloud import ISLANDS, Cloud
 from dtwin_pde.core.inference.mixtures import Mixture
+from dtwin_pde.core.inference.modes import find_modes
 from dtwin_pde.core.inference.record import Record
 from dtwin_pde.core.inference.target import Target
-from dtwin_pde.core.inference.weights import systematic
+from dtwin_pde.core.inference.weights import moments, systematic
 
 MEAN_TOLERANCE = 0.2  # posterior standard deviations
 EVIDENCE_TOLERANCE = 1.0
@@ -17,6 +18,7 @@ PARTICLES_PER_PARAMETER = 10  # with fewer, no proposal can be fitted
 
 _MISSED_MASS = 0.02  # far away, this share moves a mean by most of its tolerance
 _FAR_OUT = 2.0  # in log-density, below that of every particle
+_NOT_GAUSSIAN = 1.5  # the scatter of the log-density about a Gaussian's
 _NUDGE = 1e-13
 _ROUND_OFF = 0.1  # of the log-likelihood, from which it changes the weights
 
@@ -74,6 +76,18 @@ def agree(cloud: Cloud, other: Cloud) -> bool:
     shifts = np.abs(cloud.weights @ cloud.positions - other.weights @ other.positions)
     errors = np.hypot(*(each.mean_errors(each.positions) for each in (cloud, other)))
     return bool(np.all(shifts <= 3 * errors)) and not finds_more(other, cloud)
+
+
+def is_gaussian(cloud: Cloud) -> bool:
+    """Whether the density at the particles is about that of a Gaussian with their moments."""
+    weights = cloud.weights
+    centre, covariance = moments(cloud.positions, weights)
+    chosen = systematic(weights, len(cloud), 0.5)
+    positions, offsets = cloud.positions[chosen], cloud.positions[chosen] - centre
+    radii = np.einsum("ij,ij->i", offsets @ np.linalg.pinv(covariance), offsets)
+    misfits = cloud.log_likelihood[chosen] + (radii - (positions**2).sum(axis=1)) / 2
+    apart = len(find_modes(cloud.positions, weights)) > 1
+    return not apart and bool(np.std(misfits) < _NOT_GAUSSIAN)
 
 
 def drowned_in_round_off(cloud: Cloud, target: Target, history: Record) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.inference.checks import is_gaussian
 from dtwin_pde.core.inference.cloud import Cloud
 from dtwin_pde.core.inference.estimate import Estimate
 from dtwin_pde.core.inference.paper_sampler import PaperSampler, PaperTarget
@@ -203,11 +204,11 @@ class Learner:
         root = np.linalg.qr(scatter.T, mode="r").T
 
         problem = posterior.problem
-        if problem is None and len(posterior.modes) > 1:
+        if problem is None and size and not is_gaussian(self._sampler.cloud):
             problem = (
-                f"After {self.samples} samples the posterior had {len(posterior.modes)} separate "
-                "modes, which the summary of forgotten samples has merged. Raise inference.memory, "
-                "or narrow the prior to one mode."
+                f"After {self.samples} samples the posterior had several modes or a curved ridge, "
+                "which the Gaussian summary of forgotten samples has lost. Raise inference.memory, "
+                "or narrow the prior."
             )
         variance = posterior.log_evidence_error**2
         self._forgotten = Forgotten(self.samples, posterior.log_evidence, variance, problem)

@@ -14,9 +14,10 @@ from dtwin_pde.core.inference.weights import systematic
 
 _DRAWS = 2000
 _SMALLEST = 8  # distinct draws that make a mode
-_VALLEY = 0.4  # a gap is provably less dense than this share of the peak on either side
+_VALLEY = 0.4  # a gap is provably less dense than this share of what is typical on either side
 _FALSE_GAPS = 1e-4
 _SPANS = (1, 4, 16, 64)  # of a gap, in draws: a deep one shows in one, a shallow one in many
+_SHARPENINGS = 5
 _MIXED_UP_TO = 32  # parameters; with more, only the parameters' own axes are searched
 
 
@@ -70,8 +71,12 @@ def _gap(points: Array) -> tuple[Array, float] | None:
             usual = np.maximum(below[: len(low)], above[peak + span :])
             ratios = (high - low) / span / np.maximum(usual, 1e-300)
             row, column = np.unravel_index(np.argmax(ratios), ratios.shape)
+            # Where a ridge folds, its shadow has a sharp peak; so compare with the median spacing.
+            sides = spacings[: row + 1, column], spacings[row + peak + span :, column]
+            typical = max(*map(np.median, sides), 1e-300)
+            ratio = (high[row, column] - low[row, column]) / span / typical
             # Sums of spacings are gamma variables, so their ratio follows Fisher's law.
-            chance = fdtrc(2 * span, 2 * peak, _VALLEY * ratios[row, column])
+            chance = fdtrc(2 * span, 2 * peak, _VALLEY * ratio)
             if chance < surest:
                 middle = (low[row, column] + high[row, column]) / 2
                 surest, cut = chance, (directions[:, column], float(middle))
@@ -79,7 +84,7 @@ def _gap(points: Array) -> tuple[Array, float] | None:
 
 
 def _directions(points: Array) -> Array:
-    """Return the axes, the principal axes, and those of extreme kurtosis, as columns."""
+    """Return the axes, the principal axes, and the least Gaussian directions, as columns."""
     size, scales = points.shape[1], points.std(axis=0)
     if not 1 < size <= _MIXED_UP_TO:
         return np.eye(size)
@@ -88,4 +93,8 @@ def _directions(points: Array) -> Array:
     whitener = axes / np.sqrt(np.maximum(variances, 1e-14))
     white = offsets @ whitener
     turn = np.linalg.eigh((white.T * (white**2).sum(axis=1)) @ white)[1]
+    for _ in range(_SHARPENINGS):  # the fixed point of Hyvärinen and Oja's FastICA, with tanh
+        squashed = np.tanh(white @ turn)
+        turn = white.T @ squashed - turn * (1 - squashed**2).sum(axis=0)
+        turn /= np.maximum(np.linalg.norm(turn, axis=0), 1e-300)
     return np.hstack([np.eye(size), whitener, whitener @ turn]) / scales[:, None]

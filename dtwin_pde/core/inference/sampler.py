@@ -21,6 +21,7 @@ from dtwin_pde.errors import NumericalError
 _LIVE_MARGIN, _FINAL_MARGIN = 2.0, 3.0  # standard errors that must fit into a tolerance
 _PATIENCE = 50  # stages of one update, past which starting from the prior is the shorter way
 _MOST_STAGES = 5000
+_FEWEST_SWEEPS = 4
 _WANDERING = 150, 20  # sweeps, and more for each parameter: about what tempering a whole log takes
 _WITNESS_FROM, _WITNESS_GROWTH = 128, 4  # samples; all witnesses cost a third more than the last
 _WORN = 0.7  # the effective share of particles below which renewing them gains precision
@@ -94,6 +95,7 @@ class Sampler:
         fault = self._fault(margin, witnesses, missed=progress.fault == Fault.MISSED)
         if (fault or final) and checks.drowned_in_round_off(self.cloud, self.target, history):
             fault = Fault.ROUND_OFF
+        progress.fault = fault
         while fault not in (None, Fault.FEW, Fault.ROUND_OFF):
             # Restarts at doubling lengths of the history cost a constant time for each sample.
             stale = samples > progress.restarted_at * (1 if final else 2)
@@ -137,6 +139,8 @@ class Sampler:
 
     @property
     def _sweeps(self) -> int:
+        if self.progress.fault == Fault.ROUND_OFF:  # more would not help
+            return min(self._settings.max_moves, _FEWEST_SWEEPS)
         return self._settings.max_moves * self.progress.effort
 
     def _work_harder(self) -> bool:

@@ -14,6 +14,7 @@ from dtwin_pde.errors import NumericalError
 
 _RESAMPLE_BELOW = 0.5
 _TEMPER_TO = 0.4
+_UNMIXED_STAGE = 8
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,14 @@ class Passage:
     random: np.random.Generator
 
     def cross(self, cloud: Cloud, most_stages: int) -> Cloud | None:
-        """Return the cloud on the far side, or None if that takes more stages of tempering."""
+        """Return the cloud on the far side, or None if that takes more stages of tempering.
+
+        A stage whose moves do not mix counts several times.
+        """
         increments, temperature = self.target.increments(cloud.positions, self.old, self.new), 0.0
         check_alive(cloud.log_weights + increments, len(self.old) + len(self.new))
-        for _ in range(most_stages):
+        stages, unmixed = 0, cloud.unmixed
+        while (stages := stages + 1) + _UNMIXED_STAGE * (cloud.unmixed - unmixed) <= most_stages:
             remaining = 1.0 - temperature
             rise = _rise(cloud.log_weights, increments, remaining)
             temperature = 1.0 if rise == remaining else temperature + rise
