@@ -22,6 +22,7 @@ bench: .venv/.ready .venv-bench/.ready .venv-particles/.ready
 
 studies: .venv/.ready
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/studies.py
+	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/posteriors.py
 
 meshes: .venv/.ready
 	$(BIN)/python -m pip install --quiet -c constraints.txt gmsh

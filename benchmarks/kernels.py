@@ -8,8 +8,8 @@ import numba
 from speed import noisy_case
 
 import dtwin_pde as dt
-from dtwin_pde.core.inference import small_route
-from dtwin_pde.discretization import lanes
+from dtwin_pde.core.filters import small_route
+from dtwin_pde.kernels import lanes
 
 
 @numba.njit

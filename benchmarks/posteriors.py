@@ -12,7 +12,7 @@ from common import ROOT, print_table
 import numpy as np
 
 import dtwin_pde as dt
-from dtwin_pde.core.ranks import Ranks, world
+from dtwin_pde.ranks import Ranks, world
 
 sys.path.insert(0, str(ROOT / "tests"))
 from grid_problems import FAMILIES, generate, grid_answer, misses

@@ -11,7 +11,7 @@ from common import mpirun, print_table
 import numpy as np
 
 import dtwin_pde as dt
-from dtwin_pde.core.ranks import Ranks, world
+from dtwin_pde.ranks import Ranks, world
 
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed: seconds for each level of an all-gather, bytes a second
 

@@ -7,6 +7,7 @@ import json
 import os
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from common import ROOT, print_table, prior_draws, seconds, simulated_log
@@ -18,7 +19,7 @@ from scipy.linalg import expm
 import dtwin_pde as dt
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.design import Designer
-from dtwin_pde.core.inference.paper_likelihood import coupled_system, stacked_log_likelihood
+from dtwin_pde.core.control.paper_likelihood import coupled_system, stacked_log_likelihood
 from dtwin_pde.errors import Notes
 from dtwin_pde.runs.fit import Fit
 
@@ -71,23 +72,23 @@ def job_for(case, log):
     }
 
 
-def row(work, name, ours, theirs, target, agreement, compile_seconds=0.0):
+def row(work, name, ours, theirs, agreement, compile_seconds=0.0):
     return [
         work,
         name,
         f"{ours * 1e6:,.0f}",
         f"{theirs * 1e6:,.0f}",
         f"**{theirs / ours:.1f}**",
-        target,
         agreement,
         f"{compile_seconds:.1f}",
     ]
 
 
-def likelihood_rows(work, case, log, count, peer_count, target, names=("dynamax",)):
+def likelihood_rows(work, case, log, count, peer_count, names=("dynamax",)):
     parameters, model, job = prior_draws(case, count), case.model, job_for(case, log)
     values = model.log_likelihood(parameters, log.z, log.u)[:peer_count]
     ours = seconds(lambda: model.log_likelihood(parameters, log.z, log.u), 5) / count
+    whole = case.varied(reduction=dt.Reduction(0)).model
     for name in names:
         if name == "NumPy":
             filtered = lambda: Filters(job, parameters).through(len(log))  # noqa: E731
@@ -105,10 +106,15 @@ def likelihood_rows(work, case, log, count, peer_count, target, names=("dynamax"
             name,
             ours,
             answer["seconds"] / peer_count,
-            "" if name == "NumPy" else target,
             agreement,
             answer["compile"],
         )
+        if model.basis:  # the peer runs at full order, so compare with that too
+            unreduced = partial(whole.log_likelihood, parameters, log.z, log.u)
+            error = np.abs(unreduced()[:peer_count] / answer["values"] - 1).max()
+            assert error < 1e-4, (work, name, error)
+            timings = seconds(unreduced, 5) / count, answer["seconds"] / peer_count
+            yield row(f"{work}, at equal order", name, *timings, f"{error:.1g} (relative)")
 
 
 def noisy_case():
@@ -147,7 +153,7 @@ def posterior_rows():
         job.advance()  # with the sampler's checks of itself
         return [job.posterior.mean[0], job.posterior.std[0]]
 
-    for name, target in (("particles", 20), ("BlackJAX", 10)):
+    for name in ("particles", "BlackJAX"):
         answer = peer(name, job_for(case, log) | {"particles": 2000, "seeds": SEEDS})
         wanted, particles = error(answer["values"]), 500
         while (reached := error([ours(particles, seed) for seed in range(SEEDS)])) > wanted:
@@ -162,7 +168,6 @@ def posterior_rows():
             name,
             timing,
             answer["seconds"],
-            target,
             agreement,
             answer["compile"],
         )
@@ -194,7 +199,6 @@ def stacked_row():
         "the paper's, in NumPy",
         ours,
         theirs,
-        100,
         f"{error:.1g} (std)",
     )
 
@@ -208,17 +212,15 @@ def main():
             dt.load_case("two-mass-unstable"),
             5000,
             5000,
-            25,
             ("dynamax", "NumPy"),
         ),
-        ("heat 1-D, 21 samples", dt.load_case("heat-1d"), 1000, 200, 15),
-        ("heat 1-D, 201 samples", dt.load_case("heat-1d", {"time.end": 2}), 1000, 64, 100),
+        ("heat 1-D, 21 samples", dt.load_case("heat-1d"), 1000, 200),
+        ("heat 1-D, 201 samples", dt.load_case("heat-1d", {"time.end": 2}), 1000, 64),
         (
             "process noise, 30 states, 1,000 samples",
             noisy_case(),
             200,
             64,
-            5,
             ("dynamax", "statsmodels"),
         ),
     ):
@@ -231,7 +233,6 @@ def main():
             "ours, µs",
             "peer, µs",
             "ratio",
-            "target",
             "agreement",
             "peer compiles, s",
         ],

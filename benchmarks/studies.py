@@ -10,8 +10,8 @@ from common import print_table
 import numpy as np
 
 import dtwin_pde as dt
-from dtwin_pde.core.ranks import Ranks, world
 from dtwin_pde.io.case_file import build_case, read_tables
+from dtwin_pde.ranks import Ranks, world
 
 COMM = world()
 ODE_CASES = ["oscillator-stable", "oscillator-unstable", "two-mass-stable", "two-mass-unstable"]

@@ -10,6 +10,7 @@ dependencies:
   - slepc4py
   - mpich
   - c-compiler
+  - lazy-loader
   - matplotlib-base
   - numba
   - pyvista

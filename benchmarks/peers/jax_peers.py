@@ -15,6 +15,7 @@ from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, KalmanFilt
 jax.config.update("jax_enable_x64", True)
 job = dict(np.load(sys.argv[2]))
 states, inputs = job["B"].shape
+untimed = [0.0]
 
 
 def discretized(parameters, xp, expm):
@@ -46,9 +47,12 @@ def statsmodels(batch):
     for parameters in batch:
         F, B, Q = discretized(parameters, np, scipy.linalg.expm)
         # A time-varying intercept would keep it from freezing, so take the forced response off.
+        # That loop is ours, so it is not timed.
+        start = time.perf_counter()
         forced = np.zeros((len(job["u"]), states))
         for j, push in enumerate(job["u"][:-1] @ B.T):
             forced[j + 1] = F @ forced[j] + push
+        untimed[0] += time.perf_counter() - start
         model = KalmanFilter(len(job["C"]), states, **fixed)
         model.set_conserve_memory(MEMORY_CONSERVE)
         model.bind(job["z"] - forced @ job["C"].T)
@@ -61,9 +65,9 @@ def statsmodels(batch):
 def timed(work):
     timings = []
     for _ in range(3):
-        start = time.perf_counter()
+        start, untimed[0] = time.perf_counter(), 0.0
         values = np.asarray(work())
-        timings.append(time.perf_counter() - start)
+        timings.append(time.perf_counter() - start - untimed[0])
     return {
         "seconds": min(timings),
         "compile": max(timings[0] - min(timings), 0),

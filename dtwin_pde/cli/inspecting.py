@@ -7,13 +7,13 @@ import numpy as np
 
 from dtwin_pde.cli.display import print_table, waiting
 from dtwin_pde.cli.workspace import read_case
-from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.io.bundled import bundled_cases, copy_case, description
 from dtwin_pde.io.converters import export_entries
 from dtwin_pde.io.matrix_files import EXPORT_SUFFIXES, write_matrix_file
 from dtwin_pde.io.overrides import parse_setting
 from dtwin_pde.io.results import load_result, to_json
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.wording import number
 from dtwin_pde.studies import check as checking
 from dtwin_pde.viz import pictures

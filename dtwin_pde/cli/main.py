@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         gc.disable()  # imports make many objects and no garbage
-        from dtwin_pde.core.ranks import Ranks, world
+        from dtwin_pde.ranks import Ranks, world
 
         module, _, name = arguments.handler.rpartition(".")
         command = getattr(importlib.import_module(f"dtwin_pde.cli.{module}"), name)

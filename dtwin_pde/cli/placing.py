@@ -6,12 +6,12 @@ from pathlib import Path
 
 from dtwin_pde.cli.display import print_table, waiting
 from dtwin_pde.cli.workspace import open_folder, output_folder, settings
-from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import about
 from dtwin_pde.io.case_file import build_case, read_tables
-from dtwin_pde.io.logs import read_log
+from dtwin_pde.io.logs.reading import read_log
 from dtwin_pde.io.overrides import parse_value
 from dtwin_pde.io.results import write_json
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.studies import placement
 from dtwin_pde.studies.placement import Placement

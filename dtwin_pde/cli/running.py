@@ -8,12 +8,12 @@ from pathlib import Path
 
 from dtwin_pde.cli.display import print_table, progress, waiting
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, stop_requests
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.discretization.reduction import ReducedBasis
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.errors import about
 from dtwin_pde.io.checkpoints import Checkpoints
-from dtwin_pde.io.logs import read_log
+from dtwin_pde.io.logs.reading import read_log
 from dtwin_pde.io.results import save_result
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs import wording
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.fit import Fit

@@ -10,16 +10,18 @@ from typing import TextIO
 
 from dtwin_pde import limits
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, stop_requests
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.core.realtime import RealtimeTwin
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.realtime import RealtimeUpdater
 from dtwin_pde.core.twin import Twin
+from dtwin_pde.core.updater import InlineUpdater
 from dtwin_pde.errors import about
 from dtwin_pde.io.checkpoints import Checkpoints
 from dtwin_pde.io.results import to_json
-from dtwin_pde.io.session import Session
+from dtwin_pde.live.session import Session
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 
-_SWITCH_SECONDS = 2e-4
+_SWITCH_SECONDS = 2e-4  # how long the updating thread can hold up an answer
 
 
 def serve(arguments: Namespace, ranks: Ranks) -> int:
@@ -30,32 +32,33 @@ def serve(arguments: Namespace, ranks: Ranks) -> int:
         state = ranks.from_root(checkpoints.load) if arguments.resume else None
         with about(arguments.case):
             basis = ranks.from_root(checkpoints.stored_basis) if state else None
-            case.build_model(ranks.comm, basis).warm_up()
-            twin = _twin(case, arguments, ranks)
+            model = case.build_model(ranks.comm, basis)
+            model.warm_up()
+            twin = _twin(case, model, arguments, ranks)
+        beside = twin.updater if isinstance(twin.updater, RealtimeUpdater) else None
         if state:
             twin.restore(state["twin"])
         ranks.from_root(lambda: open_folder(arguments, folder))
         with stop_requests() as requests:
-            if isinstance(twin, RealtimeTwin) and ranks.rank > 0:
-                twin.work()
+            if beside and ranks.rank > 0:
+                beside.work()
                 return 0
-            loop_ranks = Ranks() if isinstance(twin, RealtimeTwin) else ranks
+            loop_ranks = Ranks() if beside else ranks
             try:
                 session = Session(twin, loop_ranks, folder, checkpoints, state)
                 print(f"Ready after {twin.samples} samples. Results: {folder}/", file=sys.stderr)
                 return _converse(session, loop_ranks, answers, requests)
             finally:
-                if isinstance(twin, RealtimeTwin):
-                    twin.close()
+                if beside:
+                    beside.close()
 
 
-def _twin(case: Case, arguments: Namespace, ranks: Ranks) -> Twin:
-    if not arguments.realtime:
-        return case.twin(arguments.seed, comm=ranks.comm)
-    sys.setswitchinterval(_SWITCH_SECONDS)  # how long the updating thread can hold up an answer
-    return RealtimeTwin(
-        case.model, case.inference, case.control, case.probing, seed=arguments.seed, comm=ranks.comm
-    )
+def _twin(case: Case, model: Model, arguments: Namespace, ranks: Ranks) -> Twin:
+    if arguments.realtime:
+        sys.setswitchinterval(_SWITCH_SECONDS)
+    settings = case.inference, case.control, case.probing
+    updater = RealtimeUpdater if arguments.realtime else InlineUpdater
+    return Twin(model, *settings, seed=arguments.seed, comm=ranks.comm, updater=updater)
 
 
 def _converse(session: Session, ranks: Ranks, answers: TextIO, requests: list[int]) -> int:

@@ -6,10 +6,10 @@ from typing import Any
 
 from dtwin_pde.cli.display import print_table, progress
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case
-from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import InputError, about
 from dtwin_pde.io.overrides import parse_setting, parse_value
 from dtwin_pde.io.results import write_csv, write_json
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.studies import repeats
 from dtwin_pde.studies.repeats import Study
 
@@ -66,7 +66,8 @@ def _print_tables(key: str, studies: dict[str, Study]) -> None:
         summary = each.summary()
         for name, row in ((label, summary), ("  LQG that knows σ", summary["reference"])):
             costs.append([name, row["median_cost"], row["q95_cost"], f"{row['stabilized']:.0%}"])
-        for name, row in summary["parameters"].items():
-            errors.append([label, name, row["rms_error"], row["rms_std"], f"{row['coverage']:.0%}"])
+        for name, found in summary["parameters"].items():
+            covered = f"{found['coverage']:.0%}"
+            errors.append([label, name, found["rms_error"], found["rms_std"], covered])
     print_table([key or "controller", "median cost", "95th percentile", "stabilised"], costs)
     print_table([key, "parameter", "RMS error", "posterior std", "90% interval covers"], errors)

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.errors import InputError, check_count
 from dtwin_pde.io.case_file import load_case
 from dtwin_pde.io.checkpoints import BASIS_NAME, FILE_NAME
 from dtwin_pde.io.overrides import parse_setting
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 
 _DATA = ("summary.json", "result.npz", FILE_NAME, BASIS_NAME, "journal.jsonl", "sensors.toml")

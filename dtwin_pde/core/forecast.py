@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.model import Belief, Model
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.routes import Belief
 from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.covariance import square_root

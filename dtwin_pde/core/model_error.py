@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.record import Record
-from dtwin_pde.core.model import Belief, Model, absorb
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.discretization.responses import respond
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.filters.routes import Belief, absorb
+from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.discretization.reduction.responses import respond
 from dtwin_pde.errors import InputError
+from dtwin_pde.ranks import Ranks
 
 REDUCTION_TOPIC = "reduction at the posterior"
 HARMLESS = 0.5  # a change of the log-likelihood over the posterior moves it by as many sd

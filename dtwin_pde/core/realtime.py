@@ -1,52 +1,85 @@
-"""A twin whose parameter updates run beside its loop, so that `step` never waits for one."""
-
-from __future__ import annotations
+"""Updates beside the loop, so that `step` never waits for one."""
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from dtwin_pde.core.control.regulator import Regulator
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.record import Row
-from dtwin_pde.core.ranks import Ranks, portable
-from dtwin_pde.core.twin import Twin
+from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.learning import LearningState, Lesson
+from dtwin_pde.core.updater import Deliver, Prepare, Update, update_of
+from dtwin_pde.ranks import Communicator, Ranks, portable
 
 _POLL_SECONDS = 0.001
 
 
-class _Prepared(NamedTuple):
-    """An update that covers `learnt` pending rows, with a regulator that has seen `observed`."""
+class _Task(NamedTuple):
+    samples: list[Sample]
+    final: bool
 
-    posterior: Posterior
-    narrowing: float
-    regulator: Regulator | None
-    learnt: int
-    observed: int
-    slow_state: dict[str, Any]
+
+class _Outcome(NamedTuple):
+    lesson: Lesson
+    state: LearningState
     notes: dict[str, str]
 
 
-class RealtimeTwin(Twin):
-    """Rank 0 calls `step`. The other ranks call `work`; without any, a thread does the updates.
+class _Prepared(NamedTuple):
+    """An update that covers `learnt` pending samples, with a regulator that has seen `observed`."""
+
+    update: Update
+    outcome: _Outcome
+    learnt: int
+    observed: int
+
+
+class RealtimeUpdater:
+    """Rank 0 steps the twin. The other ranks call `work`; without any, a thread does the updates.
 
     An update covers the samples that had arrived when it began. The new observer then catches up
     on later ones, and replaces the old one at the next sample. Results depend on timing.
     """
 
-    def __init__(self, *settings: Any, seed: int = 0, comm: Any = None) -> None:
-        self._world: Any = comm if comm is not None and comm.size > 1 else None
-        super().__init__(*settings, seed=seed, comm=Ranks(comm).without_root().comm)
+    def __init__(self, prepare: Prepare, deliver: Deliver, comm: Communicator | None) -> None:
+        self._world = comm if comm is not None and comm.size > 1 else None
+        self._ranks = Ranks(comm).without_root()
+        self.learning = prepare(self._ranks)
+        self.pending: list[Sample] = []
+        self._deliver = deliver
         self._thread = ThreadPoolExecutor(1)
-        self._update: Future[_Prepared] | None = None
-        self._slow_state = super()._slow_snapshot()
+        self._running: Future[_Prepared] | None = None
+        self._state = self.learning.snapshot()
+
+    def take(self, sample: Sample) -> None:
+        self.pending.append(sample)
+        if self._running and self._running.done():
+            self._finish()
+        every = self.learning.learner.model.time.update_every
+        if not self._running and len(self.pending) >= (1 if isinstance(every, str) else every):
+            self._start(final=False)
+
+    def drain(self, *, final: bool) -> None:
+        self._finish()
+        if self.pending or final:
+            self._start(final=final)
+            self._finish()
+
+    def snapshot(self) -> LearningState:
+        """The learner may be busy, or on other ranks."""
+        return self._state
+
+    def restore(self, state: LearningState, pending: list[Sample]) -> None:
+        self.learning.restore(state)
+        self.pending = pending
+        self._state = self.learning.snapshot()
 
     def work(self) -> None:
         """Do the updates that rank 0 asks for, until it closes."""
-        while (task := self._receive(0)) is not None:
+        assert self._world is not None
+        while task := cast(_Task | None, _receive(self._world, 0)):
+            outcome: _Outcome | Exception
             try:
                 with self._ranks.together():
-                    outcome = self._learn_and_snapshot(*task)
+                    outcome = self._learn(task)
             except Exception as error:
                 outcome = portable(error)
             if self._ranks.rank == 0:
@@ -56,75 +89,55 @@ class RealtimeTwin(Twin):
         """Let a running update finish, and release the other ranks."""
         self._thread.shutdown()
         if self._world:
-            self._send(None)
+            _send_to_workers(self._world, None)
 
-    def update(self) -> Posterior:
-        """Wait until all samples so far have been learnt."""
-        while self._update or self._pending:
-            self._update = self._update or self._thread.submit(self._prepare, len(self._pending))
-            self._finish_update()
-        return self.posterior
+    def _start(self, *, final: bool) -> None:
+        self._running = self._thread.submit(self._prepare, _Task(self.pending[:], final))
 
-    def confirm(self) -> Posterior:
-        self.update()
-        if self.samples:
-            self._update = self._thread.submit(self._prepare, 0, final=True)
-            self._finish_update()
-        return self.posterior
+    def _prepare(self, task: _Task) -> _Prepared:
+        outcome = self._ask_workers(self._world, task) if self._world else self._learn(task)
+        update, learnt = update_of(outcome.lesson, self.learning), len(task.samples)
+        return _Prepared(update, outcome, learnt, self._catch_up(update, learnt))
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._slow_state = super()._slow_snapshot()
+    def _finish(self) -> None:
+        running, self._running = self._running, None
+        if running is None:
+            return
+        prepared, notes = running.result(), self.learning.notes
+        self._catch_up(prepared.update, prepared.observed)
+        self._deliver(prepared.update)
+        self.pending = self.pending[prepared.learnt :]
+        self._state = prepared.outcome.state
+        for topic in notes | prepared.outcome.notes:
+            notes.revise(topic, prepared.outcome.notes.get(topic))
 
-    def _slow_snapshot(self) -> dict[str, Any]:
-        """Return the state as of the last finished update; the learner may be busy or elsewhere."""
-        return self._slow_state
-
-    def _after_sample(self, row: Row) -> None:
-        if self._update and self._update.done():
-            self._finish_update()
-        every = self.model.time.update_every
-        if not self._update and len(self._pending) >= (1 if isinstance(every, str) else every):
-            self._update = self._thread.submit(self._prepare, len(self._pending))
-
-    def _prepare(self, count: int, *, final: bool = False) -> _Prepared:
-        task = self._pending[:count], final
-        if self._world:
-            self._send(task)
-            outcome = self._receive(1)
-            if isinstance(outcome, Exception):
-                raise outcome
-        else:
-            outcome = self._learn_and_snapshot(*task)
-        (posterior, narrowing, design), state, notes = outcome
-        regulator, seen = design and Regulator(self._designer, *design), count
-        while regulator and seen < len(self._pending):
-            regulator.observe(self._pending[seen])
+    def _catch_up(self, update: Update, seen: int) -> int:
+        """Show a new regulator the pending samples from `seen` on, while more may be arriving."""
+        while update.regulator and seen < len(self.pending):
+            update.regulator.observe(self.pending[seen])
             seen += 1
-        return _Prepared(posterior, narrowing, regulator, count, seen, state, notes)
+        return seen
 
-    def _finish_update(self) -> None:
-        assert self._update is not None
-        future, self._update = self._update, None
-        update = future.result()
-        self.posterior, self._narrowing = update.posterior, update.narrowing
-        if update.regulator:
-            for row in self._pending[update.observed :]:
-                update.regulator.observe(row)
-            self._adopt(update.regulator)
-        self._pending, self._slow_state = self._pending[update.learnt :], update.slow_state
-        for topic in self.notes | update.notes:
-            self.notes.revise(topic, update.notes.get(topic))
+    def _learn(self, task: _Task) -> _Outcome:
+        lesson = self.learning.learn(task.samples, final=task.final)
+        return _Outcome(lesson, self.learning.snapshot(), dict(self.learning.notes))
 
-    def _learn_and_snapshot(self, rows: list[Row], final: bool) -> Any:
-        return self._learn(rows, final), super()._slow_snapshot(), dict(self.notes)
+    @staticmethod
+    def _ask_workers(world: Communicator, task: _Task) -> _Outcome:
+        _send_to_workers(world, task)
+        outcome = _receive(world, 1)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return cast(_Outcome, outcome)
 
-    def _send(self, message: tuple[list[Row], bool] | None) -> None:
-        for rank in range(1, self._world.size):
-            self._world.send(message, rank)
 
-    def _receive(self, source: int) -> Any:
-        """Poll, because a blocking receive would spin on a core that the updates need."""
-        while not self._world.iprobe(source):
-            time.sleep(_POLL_SECONDS)
-        return self._world.recv(source=source)
+def _send_to_workers(world: Communicator, task: _Task | None) -> None:
+    for rank in range(1, world.size):
+        world.send(task, rank)
+
+
+def _receive(world: Communicator, source: int) -> object:
+    """Poll, because a blocking receive would spin on a core that the updates need."""
+    while not world.iprobe(source):
+        time.sleep(_POLL_SECONDS)
+    return world.recv(source=source)

@@ -1,1 +1,1 @@
-"""From a system to small discrete-time matrices: reduction and time stepping."""
+"""From continuous to discrete time, and from a large system to a small one."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.exponential import exact_hold
+from dtwin_pde.kernels.exponential import exact_hold
 from dtwin_pde.systems.system import Matrices
 
 SCHEMES = ("exact", "crank-nicolson", "euler")

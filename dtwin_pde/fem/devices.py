@@ -5,7 +5,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, Notes, check_count, check_number
 from dtwin_pde.fem.boxes import box_load
-from dtwin_pde.fem.meshes import read_ranges
+from dtwin_pde.fem.meshes.loading import read_ranges
 from dtwin_pde.fem.points import point_rows
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.devices import Device, Sensor

@@ -1,15 +1,15 @@
 """A system given by the user's own function space and UFL forms."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dtwin_pde.errors import InputError, Notes, about, check_number
-from dtwin_pde.fem.domain import Domain
 from dtwin_pde.fem.export import Equation, export
+from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.user_forms import FormReader
 from dtwin_pde.fem.weighted_measure import check_unweighted
@@ -19,22 +19,24 @@ from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System
 
+Form: TypeAlias = ufl.Form | Callable[[Mapping[str, ufl.core.expr.Expr]], ufl.Form]
+
 
 def form_system(
-    space: Any,
+    space: fem.FunctionSpace,
     *,
     parameters: Priors,
-    mass: Any,
-    stiffness: Any,
-    sensors: Mapping[str, Any] | Sequence[Sensor],
+    mass: Form,
+    stiffness: Form,
+    sensors: Mapping[str, Form] | Sequence[Sensor],
     noise: Noise,
     initial: Initial,
-    actuators: Mapping[str, Any] | Sequence[Actuator] = (),
-    damping: Any = None,
-    source: Any = None,
-    disturbances: Mapping[str, Any] | None = None,
-    bcs: Sequence[Any] = (),
-    weight: Any = None,
+    actuators: Mapping[str, Form] | Sequence[Actuator] = (),
+    damping: Form | float | None = None,
+    source: Form | float | None = None,
+    disturbances: Mapping[str, Form] | None = None,
+    bcs: Sequence[fem.DirichletBC] = (),
+    weight: ufl.core.expr.Expr | float | None = None,
 ) -> System:
     """Return  mass(y', v) + stiffness(y, v) = source(v) + Σ u · actuator(v) + Σ d · disturbance(v).
 

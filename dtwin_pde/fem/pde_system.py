@@ -1,8 +1,10 @@
 """A scalar PDE given by its coefficients."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,7 +14,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, Notes, about, check_count, unknown
 from dtwin_pde.fem.export import Equation, export
 from dtwin_pde.fem.integrals import Integral
-from dtwin_pde.fem.meshes import load_domain
+from dtwin_pde.fem.meshes.loading import load_domain
 from dtwin_pde.fem.regions import by_region
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
@@ -25,6 +27,12 @@ from dtwin_pde.systems.factoring import linear_parts, product, separate
 from dtwin_pde.systems.parameters import Parameters, Priors, check_identifier
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.written import (
+    Entry,
+    VectorLike,
+)
+
+ByRegion = Entry | Mapping[str, Entry]
 
 _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
 _CHECKED_POINTS = 20_000
@@ -33,17 +41,17 @@ _CHECKED_POINTS = 20_000
 def pde_system(
     *,
     parameters: Priors,
-    mesh: Any,
-    diffusion: Any,
+    mesh: str | os.PathLike[str] | Mapping[str, object] | dolfinx.mesh.Mesh,
+    diffusion: ByRegion,
     sensors: Sequence[Sensor],
     noise: Noise,
     initial: Initial,
     actuators: Sequence[Actuator] = (),
-    capacity: Any = 1.0,
-    advection: Any = None,
-    reaction: Any = 0.0,
-    source: Any = 0.0,
-    boundary: Mapping[str, Mapping[str, Any]] | None = None,
+    capacity: ByRegion = 1.0,
+    advection: VectorLike | Mapping[str, VectorLike] | None = None,
+    reaction: ByRegion = 0.0,
+    source: ByRegion = 0.0,
+    boundary: Mapping[str, Mapping[str, Entry]] | None = None,
     disturbances: Sequence[str] = (),
     degree: int = 1,
 ) -> System:

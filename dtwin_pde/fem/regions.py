@@ -7,7 +7,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.domain import Domain
+from dtwin_pde.fem.meshes.domain import Domain
 
 _DEFAULT = "default"
 

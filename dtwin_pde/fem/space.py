@@ -14,8 +14,8 @@ from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, check_count
 from dtwin_pde.fem.compiler import compile_expression, compile_form
-from dtwin_pde.fem.domain import Domain
 from dtwin_pde.fem.integrals import Integral
+from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.quadrature_rules import positive_rule, reference_cell
 from dtwin_pde.fem.solvers import lowest_modes
 from dtwin_pde.systems.factoring import ONE

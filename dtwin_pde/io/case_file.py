@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 import tomli_w
 
 from dtwin_pde import limits
-from dtwin_pde.core.settings import Control, Inference, Probing, Time
-from dtwin_pde.discretization.reduction import Reduction
+from dtwin_pde.core.control.settings import Control, Probing
+from dtwin_pde.core.filters.settings import Time
+from dtwin_pde.core.sampling.settings import Inference
+from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.errors import InputError, about, check_choice, unknown
 from dtwin_pde.files import read_bytes
 from dtwin_pde.io.bundled import bundled_cases
@@ -40,7 +42,7 @@ _SETTINGS = {
 _MODEL_TABLES = ("parameters", "system", "pde", "actuators", "sensors", "noise", "initial")
 
 
-def load_case(case: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+def load_case(case: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Case:
     """Read a TOML file, or a bundled case by its name.
 
     `overrides` maps dotted keys to values, as in {"inference.particles": 500}.

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dtwin_pde.discretization.basis_cache import load_basis, save_basis
-from dtwin_pde.discretization.reduction import ReducedBasis
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
+from dtwin_pde.discretization.reduction.cache import load_basis, save_basis
 from dtwin_pde.errors import InputError
 from dtwin_pde.io.archive import read_archive, write_archive
 from dtwin_pde.runs.case import Case

@@ -1,23 +1,29 @@
 """Handing a system or a posterior to other tools."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.weights import systematic
+from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.core.sampling.weights import systematic
 from dtwin_pde.errors import InputError, TwinWarning
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.written import (
+    Values,
+)
+
+if TYPE_CHECKING:
+    import control
+    import xarray
 
 _EXPORT_FORMAT = 1
 _CHAINS = 4
 
 
-def to_control(system: System, parameters: Mapping[str, Any]) -> Any:
+def to_control(system: System, parameters: Values) -> "control.StateSpace":
     """Return a continuous-time `control.StateSpace` at the given parameters.
 
     Its inputs are the system's inputs, then its disturbances; constant offsets are left out.
@@ -39,7 +45,7 @@ def to_control(system: System, parameters: Mapping[str, Any]) -> Any:
     )
 
 
-def to_arviz(posterior: Posterior) -> Any:
+def to_arviz(posterior: Posterior) -> "xarray.DataTree":
     """Return equally weighted draws as an `xarray.DataTree` with a `posterior` group, for ArviZ.
 
     The four chains are groups of the sampler's islands, and relatives stay side by side, so R-hat

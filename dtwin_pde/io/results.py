@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dtwin_pde.core.inference.posterior import Posterior
+from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.files import atomic_write
 from dtwin_pde.io.archive import read_archive, write_archive
 from dtwin_pde.runs.result import LEVELS, Result

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.streams import Purpose, stream
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.plants.steppers import DenseStepper, KrylovStepper
+from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.systems.entries import read_state
 from dtwin_pde.systems.expressions import parse
 from dtwin_pde.systems.log import sample
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.written import Entry, StateLike, Values
 
 _DENSE_UP_TO = 400
 
@@ -32,10 +33,10 @@ class Plant:
         system: a system to simulate in place of the twin's, such as one on a finer mesh.
     """
 
-    parameters: Mapping[str, Any] | None = None
-    initial: Any = None
-    velocity: Any = None
-    disturbances: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Values | None = None
+    initial: StateLike | None = None
+    velocity: StateLike | None = None
+    disturbances: Mapping[str, Entry] = field(default_factory=dict)
     system: System | None = None
 
     def truth(self, system: System, seed: int) -> Array:
@@ -60,6 +61,12 @@ class Plant:
                 if not np.isfinite(values[:, column]).all():
                     raise InputError(f"{name} is not finite at all times")
         return values
+
+
+@dataclass(frozen=True)
+class PlantState:
+    sample: int
+    state: Array
 
 
 class SimulatedPlant:
@@ -129,11 +136,14 @@ class SimulatedPlant:
     def measure(self) -> Array:
         return self.outputs + self._noise_root @ self._noise[: len(self._noise_root)]
 
-    def advance(self, u: Any) -> None:
+    def advance(self, u: ArrayLike) -> None:
         forcing = np.concatenate([sample("u", u, self.system.inputs), self.known])
         noise = self._noise[len(self._noise_root) :]
         with np.errstate(all="ignore"):
             self.move_to(self.sample + 1, self._stepper.advance(self.state, forcing, noise))
+
+    def snapshot(self) -> PlantState:
+        return PlantState(self.sample, self.state)
 
     def move_to(self, sample: int, state: Array) -> None:
         self.sample, self.state = sample, state

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.projection import inner_product
+from dtwin_pde.discretization.reduction.projection import inner_product
 from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.covariance import square_root

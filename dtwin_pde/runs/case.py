@@ -4,22 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtwin_pde import limits
 from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.objective import Objective
-from dtwin_pde.core.model import Model
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.core.settings import Control, Inference, Probing, Time
+from dtwin_pde.core.control.settings import Control, Probing
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.settings import Time
+from dtwin_pde.core.sampling.settings import Inference
 from dtwin_pde.core.twin import Twin
-from dtwin_pde.discretization.reduction import ReducedBasis, Reduction
-from dtwin_pde.discretization.responses import Workload
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
+from dtwin_pde.discretization.reduction.provision import find_basis
+from dtwin_pde.discretization.reduction.responses import Workload
+from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.errors import InputError, Notes, about, check_choice, check_count, unknown
 from dtwin_pde.plants.simulated import Plant, SimulatedPlant
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.systems.log import sample
 from dtwin_pde.systems.system import System
 
@@ -60,6 +66,19 @@ class LogFormat:
             raise InputError('log.columns must be a table such as { z = "Temperature" }')
 
 
+class _Tables(TypedDict, total=False):
+    system: System
+    time: Time
+    inference: Inference
+    control: Control
+    plant: Plant | None
+    probing: Probing | None
+    reduction: Reduction
+    log: LogFormat
+    name: str
+    source: str
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """Each field is one table of a case file. Use `varied` to change one.
@@ -77,7 +96,6 @@ class Case:
     log: LogFormat = field(default_factory=LogFormat)
     name: str = "case"
     source: str = ""
-    _models: list[Model] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         system = self.system
@@ -94,28 +112,38 @@ class Case:
             with about("log.columns"):
                 raise unknown("channel", name, channels)
 
-    @property
+    @cached_property
     def model(self) -> Model:
-        """The likelihood. A large system is reduced on first use."""
+        """The likelihood: that of the last `build_model`, which is called if it has not been."""
         return self.build_model()
 
-    def build_model(self, comm: Any = None, basis: ReducedBasis | None = None) -> Model:
-        """Return `model`. The ranks of `comm` share a reduction; a stored `basis` replaces it."""
-        if basis or not all(Ranks(comm).gather(lambda: bool(self._models))):
-            self._models[:] = [
-                Model(self.system, self.time, self.reduction, self._workload(), basis, comm)
-            ]
-        return self._models[0]
+    def build_model(
+        self, comm: Communicator | None = None, basis: ReducedBasis | None = None
+    ) -> Model:
+        """Return `model`. This is the step that reduces a large system, or reads it from the cache.
 
-    def varied(self, **changes: Any) -> Case:
+        The ranks of `comm` share the work; a stored `basis` replaces it.
+        """
+        if basis or not all(Ranks(comm).gather(lambda: "model" in vars(self))):
+            vars(self)["model"] = self.model_for(self._workload(), comm, basis)
+        return self.model
+
+    def model_for(
+        self, workload: Workload, comm: Communicator | None, basis: ReducedBasis | None
+    ) -> Model:
+        """Like `build_model`, for other signals than the settings foretell, such as a log's."""
+        basis = basis or find_basis(self.system, workload, self.reduction, Ranks(comm))
+        return Model(self.system, self.time, self.reduction, workload, basis)
+
+    def varied(self, **changes: Unpack[_Tables]) -> Case:
         """Return a copy with other settings. It keeps the reduced model if that still fits."""
         case = replace(self, **changes)
         same_system = changes.keys().isdisjoint(("system", "time", "reduction"))
-        if self._models and same_system and case._workload() == self._workload():
-            case._models[:] = self._models
+        if "model" in vars(self) and same_system and case._workload() == self._workload():
+            vars(case)["model"] = self.model
         return case
 
-    def twin(self, seed: int = 0, *, comm: Any = None) -> Twin:
+    def twin(self, seed: int = 0, *, comm: Communicator | None = None) -> Twin:
         """Return a new twin. With an mpi4py communicator, its ranks share the particles."""
         settings = (self.inference, self.control, self.probing)
         return Twin(self.build_model(comm), *settings, seed=seed, comm=comm)
@@ -128,7 +156,7 @@ class Case:
             )
         return SimulatedPlant(self.system, self.plant, float(self.time.step), seed)
 
-    def closed_loop(self, truth: Any, estimate: Any) -> ClosedLoop:
+    def closed_loop(self, truth: ArrayLike, estimate: ArrayLike) -> ClosedLoop:
         """Return F(σ, σ̂): the plant at `truth` under the steady Riccati gains of `estimate`."""
         names = self.system.parameters.names
         designer = Designer(self.model, self.control, Notes())

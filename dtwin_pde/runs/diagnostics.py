@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.general_route import KalmanFilter
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.record import Record
-from dtwin_pde.core.model import Model, absorb
+from dtwin_pde.core.filters.kalman import KalmanFilter
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.filters.routes import absorb
 from dtwin_pde.core.model_error import HARMLESS, REDUCTION_TOPIC, reduction_error, reduction_warning
-from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.errors import Notes
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.systems.parameters import Parameters
 
 _FALSE_ALARMS = 1e-3
@@ -29,10 +30,10 @@ def assess_fit(
     filter_ = KalmanFilter(matrices, model.time.scheme)
     predicted, innovations = np.empty_like(record.z), np.full_like(record.z, np.nan)
     with np.errstate(all="ignore"):
-        for j, row in enumerate(record):
-            filter_.advance(*row)
-            predicted[j] = filter_.C @ filter_.prediction + filter_.D @ row[2]
-            innovations[j, ~np.isnan(row[3])] = filter_.innovations
+        for j, sample in enumerate(record):
+            filter_.advance(sample)
+            predicted[j] = filter_.C @ filter_.prediction + filter_.D @ sample.known
+            innovations[j, ~np.isnan(sample.z)] = filter_.innovations
         simulated = _free_simulation(KalmanFilter(matrices, model.time.scheme), record)
         errors = {
             key: {

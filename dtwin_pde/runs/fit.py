@@ -1,26 +1,29 @@
 """Learning from a recorded log."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from dtwin_pde import limits
-from dtwin_pde.core.inference.learner import Learner
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.model import Model
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.discretization.reduction import ReducedBasis
-from dtwin_pde.discretization.responses import Workload
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.format_1 import current_learner
+from dtwin_pde.core.sampling.learner import Learner, LearnerState
+from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
+from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.errors import InputError, Notes
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.contents import Fields, Summary
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.spikes import find_spikes
 from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
+from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.systems.log import Log, checked_log
 
 
-def fit(case: Case, log: Log, *, seed: int = 0, comm: Any = None) -> Result:
+def fit(case: Case, log: Log, *, seed: int = 0, comm: Communicator | None = None) -> Result:
     """Return the posterior of the parameters given a log, with checks of how well it fits."""
     job = Fit(case, log, seed, comm)
     while job.done < job.total:
@@ -28,11 +31,22 @@ def fit(case: Case, log: Log, *, seed: int = 0, comm: Any = None) -> Result:
     return job.result()
 
 
+@dataclass(frozen=True)
+class _FitState:
+    learner: LearnerState
+    updates: dict[str, Array]
+
+
 class Fit:
     """A fit that advances by one update at a time, and can be stored in between."""
 
     def __init__(
-        self, case: Case, log: Log, seed: int, comm: Any, basis: ReducedBasis | None = None
+        self,
+        case: Case,
+        log: Log,
+        seed: int,
+        comm: Communicator | None,
+        basis: ReducedBasis | None = None,
     ) -> None:
         self.case, self.seed, self.notes = case, seed, Notes()
         log = checked_log(case.system, case.time.step, log.z, log.u, log.d, log.time)
@@ -53,7 +67,7 @@ class Fit:
         samples = int(np.clip((log.time[-1] - log.time[0]) / step + 1.5, 2, limits.SAMPLES))
         sizes = (*np.abs(log.u).max(axis=0), 1.0, *np.abs(log.d).max(axis=0))
         workload = Workload(float(step), samples, tuple(map(float, sizes)))
-        self.model = Model(case.system, case.time, case.reduction, workload, basis, comm)
+        self.model = case.model_for(workload, comm, basis)
         self._ranks, self._record = Ranks(comm), self.model.record(self.log)
         whole = replace(case.inference, memory=limits.SAMPLES)  # the log is in memory anyway
         self._learner = Learner(self.model, whole, seed, self._ranks)
@@ -82,12 +96,13 @@ class Fit:
     def result(self) -> Result:
         return self._ranks.from_root(self._result)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"learner": self._learner.snapshot(), "updates": self._updates.arrays()}
+    def snapshot(self) -> State:
+        return stored(_FitState(self._learner.snapshot(), self._updates.arrays()))
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._learner.restore(state["learner"])
-        self._updates = stored_updates(state["updates"])
+    def restore(self, state: State) -> None:
+        fit = restored(_FitState, state | {"learner": current_learner(state["learner"])})
+        self._learner.restore(fit.learner)
+        self._updates = stored_updates(fit.updates)
 
     def _result(self) -> Result:
         posterior, field = self.posterior, self.case.system.field
@@ -95,11 +110,13 @@ class Fit:
             self.case, self.model, self._record, posterior, self.seed, self.notes
         )
         summary = {"command": "fit", **summary, "spikes": self._spikes}
-        fields = None
+        fields: Fields | None = None
         if field:
             coefficients = coefficient_arrays(field, posterior, None)
             fields = {"mesh": mesh_arrays(field), "coefficients": coefficients}
-        return Result(summary, self.log, posterior, self._updates.arrays(), series, fields)
+        return Result(
+            cast(Summary, summary), self.log, posterior, self._updates.arrays(), series, fields
+        )
 
     def _without_spikes(self, log: Log) -> tuple[Log, list[dict[str, Any]]]:
         marks, names = find_spikes(log.z), self.case.system.outputs

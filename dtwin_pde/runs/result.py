@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.posterior import Posterior
+from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.runs import wording
+from dtwin_pde.runs.contents import Fields, Summary
 from dtwin_pde.systems.log import Log
 
 LEVELS = np.linspace(0.0, 1.0, 101).clip(0.001, 0.999)
@@ -32,12 +33,12 @@ class Result:
         fields: for a PDE, the mesh, frames of the fields and the coefficients.
     """
 
-    summary: dict[str, Any]
+    summary: Summary
     log: Log
     posterior: Posterior
     updates: dict[str, Array]
     series: dict[str, Array]
-    fields: dict[str, Any] | None = None
+    fields: Fields | None = None
 
     def __str__(self) -> str:
         lines = [

@@ -1,18 +1,24 @@
 """The closed loop: a twin against a simulated plant, beside the same plant without control."""
 
 import copy
-from typing import Any
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.discretization.reduction import ReducedBasis
+from dtwin_pde.core.format_1 import named
+from dtwin_pde.core.twin import Twin
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.errors import InputError, NumericalError
+from dtwin_pde.plants.simulated import PlantState
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.contents import Fields, Summary
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, summarize
 from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, Course, diverging, judge
+from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.systems.log import Log
 
 _FRAMES = 40
@@ -20,7 +26,7 @@ _STATES_KEPT = 12
 _VISIBLE = 100.0  # standard deviations of the noise
 
 
-def run(case: Case, *, seed: int = 0, comm: Any = None) -> Result:
+def run(case: Case, *, seed: int = 0, comm: Communicator | None = None) -> Result:
     """Run the closed loop to `time.end`. If it diverges, it stops early and the summary says so."""
     job = Run(case, seed, comm)
     while job.done < job.total:
@@ -34,19 +40,46 @@ def planned_samples(case: Case) -> int:
     return case.time.samples
 
 
+@dataclass(frozen=True)
+class _RunState:
+    twin: State
+    plant: PlantState
+    uncontrolled: PlantState
+    samples: dict[str, Array]
+    updates: dict[str, Array]
+    frames: dict[str, Array]
+    done: int
+    total: int
+    peak: float
+    failure: str
+
+
+def _from_format_1(state: State) -> State:
+    plants = named("plant uncontrolled", state["plants"])
+    return {
+        "twin": state["twin"],
+        **{key: named("sample state", plant) for key, plant in plants.items()},
+        **named("samples updates frames", state["rows"]),
+        **named("done total peak failure", state["progress"]),
+    }
+
+
 class Run:
     """A run that advances by one sample at a time, and can be stored in between.
 
     Every rank simulates the same plant, so measurements need not be sent.
     """
 
-    def __init__(self, case: Case, seed: int, comm: Any, basis: ReducedBasis | None = None) -> None:
+    def __init__(
+        self, case: Case, seed: int, comm: Communicator | None, basis: ReducedBasis | None = None
+    ) -> None:
         self.case, self.seed, self._ranks = case, seed, Ranks(comm)
         self.total, self.done = planned_samples(case), 0
         self._plant = case.simulated_plant(seed)
         self._uncontrolled = copy.copy(self._plant)
         self.model = case.build_model(comm, basis)
-        self._twin = case.twin(seed, comm=comm)
+        settings = case.inference, case.control, case.probing
+        self._twin = Twin(self.model, *settings, seed=seed, comm=comm)
         self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._frame_every = -(-self.total // _FRAMES)
         self._peak, self._failure = 0.0, ""
@@ -85,22 +118,32 @@ class Run:
     def result(self) -> Result:
         return self._ranks.from_root(self._result)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "twin": self._twin.snapshot(),
-            "plants": [[plant.sample, plant.state] for plant in (self._plant, self._uncontrolled)],
-            "rows": [rows.arrays() for rows in (self._samples, self._updates, self._frames)],
-            "progress": [self.done, self.total, self._peak, self._failure],
-        }
+    def snapshot(self) -> State:
+        state = _RunState(
+            twin=self._twin.snapshot(),
+            plant=self._plant.snapshot(),
+            uncontrolled=self._uncontrolled.snapshot(),
+            samples=self._samples.arrays(),
+            updates=self._updates.arrays(),
+            frames=self._frames.arrays(),
+            done=self.done,
+            total=self.total,
+            peak=self._peak,
+            failure=self._failure,
+        )
+        return stored(state)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._twin.restore(state["twin"])
-        self._plant.move_to(*state["plants"][0])
-        self._uncontrolled.move_to(*state["plants"][1])
-        samples, updates, frames = state["rows"]
-        self._samples, self._frames = Rows(samples), Rows(frames)
-        self._updates = stored_updates(updates)
-        self.done, self.total, self._peak, self._failure = state["progress"]
+    def restore(self, state: State) -> None:
+        run = restored(_RunState, _from_format_1(state) if "rows" in state else state)
+        self._twin.restore(run.twin)
+        self._plant.move_to(run.plant.sample, run.plant.state)
+        self._uncontrolled.move_to(run.uncontrolled.sample, run.uncontrolled.state)
+        self._samples = Rows(run.samples)
+        self._updates = stored_updates(run.updates)
+        self._frames = Rows(run.frames)
+        self.done, self.total = run.done, run.total
+        self._peak = run.peak
+        self._failure = run.failure
 
     def _record(self, z: Array, u: Array, norm: float) -> None:
         twin, plant, free = self._twin, self._plant, self._uncontrolled
@@ -169,16 +212,21 @@ class Run:
         if outcome == "diverged":
             figures["diagnosis"] = self._diagnosis(log, norms, stabilizing)
         return Result(
-            figures | summary, log, twin.posterior, updates, series | modelled, self._fields()
+            cast(Summary, figures | summary),
+            log,
+            twin.posterior,
+            updates,
+            series | modelled,
+            self._fields(),
         )
 
-    def _fields(self) -> dict[str, Any] | None:
+    def _fields(self) -> Fields | None:
         field, simulated = self.case.system.field, self._plant.system
         if field is None or simulated.field is None:
             return None
         comparable = simulated.parameters.names == self._twin.posterior.names
         truth = self._plant.truth if comparable else None
-        fields = {"mesh": mesh_arrays(field), "frames": self._frames.arrays()}
+        fields: Fields = {"mesh": mesh_arrays(field), "frames": self._frames.arrays()}
         if simulated.field.points is not field.points:
             fields["plant_mesh"] = mesh_arrays(simulated.field)
         return fields | {"coefficients": coefficient_arrays(field, self._twin.posterior, truth)}

@@ -1,18 +1,19 @@
 """The parts of a result that a run and a fit share."""
 
 from importlib import metadata
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dtwin_pde import __version__
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.inference.doubts import note_doubts, prior_conflicts
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.inference.record import Record
-from dtwin_pde.core.model import Model
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.sampling.doubts import note_doubts, prior_conflicts
+from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.errors import Notes
 from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.contents import Mesh
 from dtwin_pde.runs.diagnostics import assess_fit, assess_learning, assess_numerics
 from dtwin_pde.systems.field import Field
 
@@ -70,9 +71,8 @@ def posterior_entries(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def mesh_arrays(field: Field) -> dict[str, Any]:
-    names = ("points", "cells", "cell_types", "dimension", "components", "sensors", "actuators")
-    return {name: getattr(field, name) for name in names}
+def mesh_arrays(field: Field) -> Mesh:
+    return cast(Mesh, {name: getattr(field, name) for name in Mesh.__annotations__})
 
 
 def coefficient_arrays(field: Field, posterior: Posterior, truth: Array | None) -> dict[str, Any]:

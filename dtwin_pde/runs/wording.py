@@ -1,6 +1,7 @@
 """A summary in words and figures, for the terminal and the report alike."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 _UNCHECKED = 0.1  # the error assumed where the sampler gave none, in standard deviations or nats
@@ -28,7 +29,7 @@ def rounded(value: float, error: float, most_digits: int = 15) -> str:
     return f"{value:.{max(-place, 0)}f}"
 
 
-def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+def estimates(summary: Mapping[str, Any]) -> tuple[list[str], list[list[Any]]]:
     """Return the header and rows of the table of parameters, to the digits that can be trusted."""
     truth, errors = summary.get("truth"), summary.get("sampler", {}).get("mean_error", {})
     header = ["parameter", "mean", "std", "5%", "95%", "MC error", *(["truth"] if truth else [])]
@@ -45,11 +46,11 @@ def estimates(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     return header, rows
 
 
-def explains(summary: dict[str, Any]) -> bool:
+def explains(summary: Mapping[str, Any]) -> bool:
     return not any(test["problem"] for test in summary["innovations"].values())
 
 
-def doubt(summary: dict[str, Any]) -> str | None:
+def doubt(summary: Mapping[str, Any]) -> str | None:
     """Return why the estimates cannot be trusted, if there is a reason."""
     if not summary.get("sampler", {}).get("converged", True):
         return "the sampler has not converged"
@@ -58,7 +59,7 @@ def doubt(summary: dict[str, Any]) -> str | None:
     return None
 
 
-def findings(summary: dict[str, Any]) -> list[str]:
+def findings(summary: Mapping[str, Any]) -> list[str]:
     """Return the verdict, then what else a reader should know, one sentence each."""
     lines = _of_a_fit(summary) if summary["command"] == "fit" else _of_a_run(summary)
     if reason := doubt(summary):
@@ -89,7 +90,7 @@ def findings(summary: dict[str, Any]) -> list[str]:
     return [*lines, f"The log-evidence is {evidence}{margin}."]
 
 
-def _of_a_fit(summary: dict[str, Any]) -> list[str]:
+def _of_a_fit(summary: Mapping[str, Any]) -> list[str]:
     verb = "explains" if explains(summary) else "does not explain"
     verdict = f"model {verb} the {summary['samples']} samples."
     if conflicts := summary.get("prior_conflicts"):
@@ -97,7 +98,7 @@ def _of_a_fit(summary: dict[str, Any]) -> list[str]:
     return [f"The {verdict}"]
 
 
-def _of_a_run(summary: dict[str, Any]) -> list[str]:
+def _of_a_run(summary: Mapping[str, Any]) -> list[str]:
     if summary["verdict"] == "diverged":
         return [f"Diverged. {summary['diagnosis']}"]
     measure = "energy" if "final_energy" in summary else "norm"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.model import Model
+from dtwin_pde.core.filters.model import Model
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.log import table
 from dtwin_pde.systems.parametric import dense

@@ -7,19 +7,15 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import reach
-from dtwin_pde.core.model import Model
+from dtwin_pde.core.filters.model import Model
 from dtwin_pde.errors import Notes
+from dtwin_pde.ranks import Communicator
 from dtwin_pde.runs.case import Case
 
 _LOST = 1e-6
-_ROUTES = {
-    "SmallFilters": "1: a Kalman filter compiled across particles",
-    "ModalFilters": "2: regression in the eigenvectors",
-    "GeneralFilters": "3: a Kalman filter on LAPACK",
-}
 
 
-def check(case: Case, comm: Any = None) -> dict[str, Any]:
+def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
     system = case.system
     report: dict[str, Any] = {
         "case": case.name,
@@ -53,7 +49,7 @@ def check(case: Case, comm: Any = None) -> dict[str, Any]:
     rates = [np.linalg.eigvals(model.small.evaluate(probe[None]).A[0]) for probe in probes]
     growth = np.array([rate.real.max() for rate in rates])
     report |= {
-        "likelihood_route": _ROUTES[model.route.__name__],
+        "likelihood_route": model.route.description,
         "growth_rate": [growth.min(), growth.max()],
     }
     if model.basis:

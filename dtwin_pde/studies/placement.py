@@ -8,15 +8,18 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
-from dtwin_pde.core.ranks import Ranks
-from dtwin_pde.core.streams import Purpose, stream
 from dtwin_pde.errors import InputError, Notes, check_count, check_number
 from dtwin_pde.plants.simulated import Plant
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.run import planned_samples
+from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.studies.candidates import Candidates, find_candidates, output_indices
 from dtwin_pde.studies.information import Information, Plan
 from dtwin_pde.systems.log import Log
+from dtwin_pde.systems.written import (
+    Point,
+)
 
 _DRAWS = 32
 _HIDDEN_PENALTY = 1e6
@@ -35,10 +38,10 @@ class Placement:
     """
 
     names: tuple[str, ...]
-    chosen: list[Any]
+    chosen: list[list[float] | str]
     information: Array
     spread: Array
-    candidates: list[Any]
+    candidates: list[list[float] | str]
     gains: Array
 
 
@@ -46,14 +49,14 @@ def place(
     case: Case,
     sensors: int,
     *,
-    among: Any = None,
+    among: str | int | Sequence[Point] | Sequence[str] | Array | None = None,
     keep: Sequence[str] | None = None,
     spacing: float = 0.0,
     inputs: Log | None = None,
     variance: float | None = None,
     component: int = 0,
     seed: int = 0,
-    comm: Any = None,
+    comm: Communicator | None = None,
 ) -> Placement:
     """Choose new sensors that maximise the expected information and see every unstable mode.
 

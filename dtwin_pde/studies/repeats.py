@@ -4,18 +4,34 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.ranks import Ranks
 from dtwin_pde.core.twin import Twin
 from dtwin_pde.errors import InputError, NumericalError, TwinWarning, check_count
 from dtwin_pde.plants.simulated import Plant, SimulatedPlant
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.run import planned_samples
 from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
+
+
+class Performance(TypedDict):
+    median_cost: float
+    q95_cost: float
+    stabilized: float
+
+
+class StudySummary(Performance):
+    """`reference` is for the controller that knows σ. Shares are of all runs."""
+
+    runs: int
+    reference: Performance
+    converged: float
+    coverage: float | None
+    parameters: dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,7 @@ class Study:
     names: tuple[str, ...]
     runs: dict[str, Array]
 
-    def table(self) -> tuple[list[str], list[list[Any]]]:
+    def table(self) -> tuple[list[str], list[list[float]]]:
         """Return a header, and a flat row for each run."""
         columns = {key: values for key, values in self.runs.items() if values.ndim == 1}
         for j, name in enumerate(self.names):
@@ -38,7 +54,7 @@ class Study:
             list(row) for row in zip(*(v.tolist() for v in columns.values()), strict=True)
         ]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> StudySummary:
         runs = self.runs
         errors = runs["mean"] - runs["truth"]
         parameters = {
@@ -66,7 +82,7 @@ def study(
     *,
     truths: bool = False,
     seed: int = 0,
-    comm: Any = None,
+    comm: Communicator | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Study:
     """Repeat a case for the seeds `seed`, `seed` + 1, ..., with whole runs shared among ranks.
@@ -161,7 +177,7 @@ def _without_control(case: Case, plant: SimulatedPlant) -> Course:
     return Course(np.array(sizes), np.array(outputs))
 
 
-def _performance(costs: Array, stabilized: Array) -> dict[str, float]:
+def _performance(costs: Array, stabilized: Array) -> Performance:
     median, high = np.quantile(costs, [0.5, 0.95])
     return {
         "median_cost": float(median),

@@ -1,9 +1,12 @@
 """What is assumed about the noise and about the initial state."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from dtwin_pde.errors import check_number
+from dtwin_pde.systems.written import (
+    StateLike,
+    Variance,
+)
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,8 @@ class Noise:
             it is one number or expression, for noise that is white in space too.
     """
 
-    measurement_variance: Any
-    process_variance: Any = 0.0
+    measurement_variance: Variance
+    process_variance: Variance = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,10 @@ class Initial:
         velocity: the initial velocity of a second-order PDE, which is taken as known.
     """
 
-    mean: Any = 0.0
-    variance: Any = 0.0
+    mean: StateLike = 0.0
+    variance: Variance = 0.0
     correlation_length: float | None = None
-    velocity: Any = None
+    velocity: StateLike | None = None
 
     def __post_init__(self) -> None:
         if self.correlation_length is not None:

@@ -1,10 +1,15 @@
 """Where actuators and sensors sit on a mesh."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from dtwin_pde import limits
 from dtwin_pde.errors import InputError, check_choice, check_count, check_number
+from dtwin_pde.systems.written import (
+    Box,
+    Entry,
+    Point,
+    VectorLike,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +24,7 @@ class Device:
     """
 
     name: str
-    box: Any = None
+    box: Box | None = None
     region: str | int | None = None
     boundary: str | int | None = None
     smooth: float = 0.0
@@ -43,7 +48,7 @@ class Actuator(Device):
     `gain` is a number or an expression in the parameters.
     """
 
-    gain: Any = 1.0
+    gain: Entry = 1.0
 
     def __post_init__(self) -> None:
         self._check("box", "region", "boundary")
@@ -60,10 +65,10 @@ class Sensor(Device):
         bias: a number or an expression in the parameters, added to the reading.
     """
 
-    point: Any = None
+    point: Point | None = None
     eigenmodes: int | None = None
     normalization: str = "L2"
-    bias: Any = 0.0
+    bias: VectorLike = 0.0
 
     def __post_init__(self) -> None:
         self._check("point", "box", "region", "boundary", "eigenmodes")

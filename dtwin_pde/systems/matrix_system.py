@@ -16,21 +16,25 @@ from dtwin_pde.systems.entries import Shape, read_covariance, read_matrix, read_
 from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System, superlu
+from dtwin_pde.systems.written import (
+    MatrixLike,
+    VectorLike,
+)
 
 
 def matrix_system(
     *,
     parameters: Priors,
-    A: Any,
-    C: Any,
+    A: MatrixLike,
+    C: MatrixLike,
     noise: Noise,
     initial: Initial,
-    B: Any = None,
-    M: Any = None,
-    F: Any = None,
-    D: Any = None,
-    offset: Any = 0.0,
-    bias: Any = 0.0,
+    B: MatrixLike | None = None,
+    M: MatrixLike | None = None,
+    F: MatrixLike | None = None,
+    D: MatrixLike | None = None,
+    offset: VectorLike = 0.0,
+    bias: VectorLike = 0.0,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
     disturbances: Sequence[str] | None = None,

@@ -12,6 +12,9 @@ from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.systems.priors import Prior
+from dtwin_pde.systems.written import (
+    Values,
+)
 
 Priors = Mapping[str, Prior | float]
 """Each name has a prior, or a plain number if its value is known."""
@@ -51,7 +54,7 @@ class Parameters:
         """The ends of each prior's support, shape (p, 2)."""
         return self.from_latent(np.outer([-np.inf, np.inf], np.ones(len(self)))).T
 
-    def by_symbol(self, values: Array) -> dict[str, Any]:
+    def by_symbol(self, values: Array) -> dict[str, Array | np.float64]:
         """Return each symbol's values, as a column of shape (N, 1) or a number."""
         known = {name: np.float64(value) for name, value in self.known.items()}
         return {name: values[:, j : j + 1] for j, name in enumerate(self.names)} | known
@@ -97,7 +100,7 @@ class Parameters:
         spread = self.sample_latent(count, np.random.default_rng(0))
         return self.from_latent(np.vstack([np.zeros(len(self)), axes, -axes, spread]))
 
-    def vector(self, values: Mapping[str, Any]) -> Array:
+    def vector(self, values: Values) -> Array:
         """Flatten one value for each unknown parameter to shape (p,)."""
         if not isinstance(values, Mapping):
             raise InputError("give a table with a value for each parameter")
@@ -115,7 +118,7 @@ class Parameters:
                     raise InputError(f"give {prior.size or 1} value(s), not {len(entries)}")
                 for entry in entries:
                     check_number("the value", entry)
-            flat += entries
+            flat += np.ravel(entries).tolist()
         return np.array(flat, dtype=float)
 
     def describe(self, values: Array) -> str:

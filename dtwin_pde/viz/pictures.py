@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ def coefficient_file(name: str) -> str:
     return f"coefficient_{name.replace(' ', '_')}.png"
 
 
-def _render(fields: dict[str, Any], folder: Path, show: bool) -> None:
+def _render(fields: Mapping[str, Any], folder: Path, show: bool) -> None:
     if show and sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
         Notes().add("window", "No window was opened: there is no display.")
         show = False

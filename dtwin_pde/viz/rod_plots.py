@@ -1,5 +1,6 @@
 """Fields and coefficients on a one-dimensional mesh."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from dtwin_pde.viz.style import TWIN, UNCONTROLLED, colour_scale, legend_above, log_scale, panels
 
 
-def draw_rod_fields(fields: dict[str, Any], path: Path) -> None:
+def draw_rod_fields(fields: Mapping[str, Any], path: Path) -> None:
     """Draw the plant, the twin and their difference over space and time."""
     frames, mesh = fields["frames"], fields["mesh"]
     x = np.sort(mesh["points"][:, 0])
@@ -53,7 +54,7 @@ def draw_rod_fields(fields: dict[str, Any], path: Path) -> None:
 
 
 def draw_rod_coefficient(
-    mesh: dict[str, Any], name: str, figures: dict[str, Any], path: Path
+    mesh: Mapping[str, Any], name: str, figures: dict[str, Any], path: Path
 ) -> None:
     nodes = mesh["cells"].reshape(len(mesh["cell_types"]), -1)[:, 1:]
     centres = mesh["points"][nodes, 0].mean(axis=1)

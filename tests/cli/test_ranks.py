@@ -43,7 +43,7 @@ def test_bad_input_gives_one_message(tmp_path):
     assert done.stderr.count("absent.csv") == 1
 
 
-@pytest.mark.parametrize("where", ["core.model.Model.filters", "runs.run.Run._record"])
+@pytest.mark.parametrize("where", ["core.filters.model.Model.filters", "runs.run.Run._record"])
 def test_an_error_on_one_rank_ends_all(tmp_path, where):
     module, kind, method = where.rsplit(".", 2)
     code = f"""

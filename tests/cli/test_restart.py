@@ -46,7 +46,7 @@ def test_a_stopped_job_resumes_to_the_same_figures(
         if not checkpoint.exists():
             return 0
         state = read_archive(checkpoint, "checkpoint", FORMAT)["state"]
-        return len((state["rows"][1] if command == "run" else state["updates"])["time"])
+        return len(state["updates"]["time"])
 
     launcher = mpirun(first) if first > 1 else []
     with subprocess.Popen([*launcher, *DTWIN, *arguments, "--checkpoint-every", "0"]) as process:

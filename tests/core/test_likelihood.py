@@ -9,10 +9,10 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from support import shared
 
 import dtwin_pde as dt
-from dtwin_pde.core.inference.general_route import GeneralFilters
-from dtwin_pde.core.inference.modal_route import ModalFilters
-from dtwin_pde.core.inference.record import Record
-from dtwin_pde.core.inference.small_route import SmallFilters
+from dtwin_pde.core.filters.general_route import GeneralFilters
+from dtwin_pde.core.filters.modal_route import ModalFilters
+from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.filters.small_route import SmallFilters
 
 ODE_CASES = ["oscillator-stable", "oscillator-unstable", "two-mass-stable", "two-mass-unstable"]
 SCALES = np.array([[0.7], [1.0], [1.2]])

@@ -4,7 +4,7 @@ from support import closed_loop
 
 import dtwin_pde as dt
 from dtwin_pde.core.control.design import Designer
-from dtwin_pde.core.inference.paper_likelihood import coupled_system, stacked_log_likelihood
+from dtwin_pde.core.control.paper_likelihood import coupled_system, stacked_log_likelihood
 from dtwin_pde.errors import Notes
 
 

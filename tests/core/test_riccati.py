@@ -44,3 +44,34 @@ def test_nearly_singular_transition_and_round_off_asymmetry():
 def test_refusals_name_the_mode(A, B, Q, cause):
     with pytest.raises(dt.NotStabilizableError, match=cause):
         dt.solve_riccati(A, B, Q, [[1]])
+
+
+def uncoupled(a, q, r):
+    """Each mode solves x² + (r - a² r - q) x - q r = 0, for y⁺ = a y + u."""
+    half = (r * (a * a - 1) + q) / 2
+    return half + np.sqrt(half * half + q * r)
+
+
+@pytest.mark.parametrize(
+    ("a", "q", "r"),
+    [
+        ([0.0, 1.0, 3.0], 1.0, 1.0),
+        ([1 + 1e-4, 1.0, 1 - 1e-4], 1e-6, 1.0),
+        ([4.0, 3.5, -1.5], 1.0, 1e6),
+        ([0.5, 2.0, 30.0], 1e6, 1e-6),
+        ([2.0, -3.0, 1.5], 0.0, 1.0),
+    ],
+    ids=["singular", "near the unit circle", "dear input", "cheap input", "no state cost"],
+)
+def test_turned_scalar_equations_with_known_solutions(a, q, r):
+    turn, a = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0], np.array(a)
+    X, _ = dt.solve_riccati(turn * a @ turn.T, turn, q * np.eye(3), r * np.eye(3))
+    expected = turn * uncoupled(a, q, r) @ turn.T
+    assert np.linalg.norm(X - expected) < 1e-7 * np.linalg.norm(expected)
+
+
+def test_a_long_delay_line_costs_one_for_each_step_left():
+    size = 60
+    X, K = dt.solve_riccati(np.eye(size, k=1), np.eye(size)[:, -1:], np.eye(size), [[1]])
+    np.testing.assert_allclose(X, np.diag(np.arange(1.0, size + 1)), atol=1e-9)
+    np.testing.assert_allclose(K, 0, atol=1e-9)

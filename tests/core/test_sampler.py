@@ -5,9 +5,9 @@ from scipy import stats
 from support import scalar_case
 
 import dtwin_pde as dt
-from dtwin_pde.core.inference.moves import move
-from dtwin_pde.core.inference.target import Target
-from dtwin_pde.core.ranks import Ranks
+from dtwin_pde.core.sampling.moves import move
+from dtwin_pde.core.sampling.target import Target
+from dtwin_pde.ranks import Ranks
 
 
 def regression(size, variance, samples, **inference):

@@ -9,7 +9,7 @@ from grid_problems import generate, grid_answer, misses, response
 from support import closed_loop, dtwin, scalar_case, shared, summary
 
 import dtwin_pde as dt
-from dtwin_pde.core.inference import sampler
+from dtwin_pde.core.sampling import sampler
 
 
 def regression(size, **inference):

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import hold
 
-from dtwin_pde.discretization.eigenmodes import diagonalize
 from dtwin_pde.discretization.stepping import discretize, discretize_modes
+from dtwin_pde.kernels.eigenmodes import diagonalize
 from dtwin_pde.systems.system import Matrices
 
 

@@ -4,7 +4,7 @@ from scipy import linalg
 from support import rod
 
 import dtwin_pde as dt
-from dtwin_pde.core import model as model_module
+from dtwin_pde.discretization.reduction.reducer import Reducer
 from dtwin_pde.systems.parametric import FieldTerm
 
 PRIORS = {"a": dt.Uniform(-1, 1), "b": dt.Uniform(-1, 1)}
@@ -105,7 +105,7 @@ def test_the_basis_is_cached_by_content(monkeypatch):
         )
 
     first = case("1.5 * k").model.basis.vectors
-    monkeypatch.setattr(model_module, "reduce_system", lambda *_: pytest.fail("reduced again"))
+    monkeypatch.setattr(Reducer, "run", lambda *_: pytest.fail("reduced again"))
     np.testing.assert_array_equal(case("1.5 * k").model.basis.vectors, first)
     with pytest.raises(pytest.fail.Exception):
         case("1.6 * k").build_model()

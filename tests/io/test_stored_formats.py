@@ -10,7 +10,7 @@ from support import ROOT, dtwin, figures, summary
 import dtwin_pde as dt
 
 
-@pytest.fixture(params=["format-1"])
+@pytest.fixture(params=["format-1", "format-2"])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/stored" / request.param, tmp_path / "stored")
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import scalar_case
 
 import dtwin_pde as dt
-from dtwin_pde.core.inference.modes import find_modes
+from dtwin_pde.core.sampling.modes import find_modes
 from dtwin_pde.runs import wording
 
 

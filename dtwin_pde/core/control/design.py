@@ -1,17 +1,17 @@
 """Choosing gains for an estimate, so that no failed or wild gain reaches the plant."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
 from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.control.observers import OBSERVERS
 from dtwin_pde.core.control.riccati import solve_riccati
-from dtwin_pde.core.inference.posterior import Posterior
-from dtwin_pde.core.model import Model
-from dtwin_pde.core.settings import Control
+from dtwin_pde.core.control.settings import Control
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.errors import Notes, NotStabilizableError
 from dtwin_pde.systems.parametric import dense
@@ -30,6 +30,12 @@ class Gains:
     L: Array | None = None
 
 
+@dataclass(frozen=True)
+class DesignerState:
+    vetted_cost: float
+    gains: Gains
+
+
 class Designer:
     """Solves the Riccati equations at each new estimate, and guards the result.
 
@@ -43,8 +49,8 @@ class Designer:
     def __init__(self, model: Model, control: Control, notes: Notes) -> None:
         self.model, self.control, self.notes = model, control, notes
         self.objective = Objective(model.system, control)
-        luenberger = control.observer == "luenberger"
-        self.scheme = control.scheme or ("crank-nicolson" if luenberger else model.time.scheme)
+        self.observer = OBSERVERS[control.observer]
+        self.scheme = control.scheme or self.observer.default_scheme or model.time.scheme
         lifting = model.lifting
         self._state_weight = dense(lifting.T @ (self.objective.state_weight @ lifting))
         self.input_weight = dense(self.objective.input_weight)
@@ -74,7 +80,7 @@ class Designer:
             estimate = posterior.draws(_RIVALS)[0]
         twin = self.sampled(estimate, self.scheme)
         K = self._safe_feedback(twin, posterior) if twin.B.size else twin.B.T
-        L = self._safe_injection(twin) if self.control.observer == "luenberger" else None
+        L = self._safe_injection(twin) if self.observer.fixed_gain else None
         self._last = Gains(estimate, K, L)
         return self._last
 
@@ -84,19 +90,17 @@ class Designer:
             self.sampled(truth, self.model.time.scheme),
             self.sampled(estimate, self.scheme),
         )
-        kalman = self.control.observer == "kalman"
-        covariance, L = self._injection(twin, twin.Q if kalman else 0 * twin.Q)
-        N = np.linalg.solve(twin.R + twin.C @ covariance @ twin.C.T, twin.C @ covariance).T
+        L, N = self.observer.steady_gains(twin, self.control.observer_variance)
         K = self._feedback(twin)[1] if twin.B.size else twin.B.T
-        return ClosedLoop.of(plant, twin, K, L, N if kalman else None)
+        return ClosedLoop.of(plant, twin, K, L, N)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> DesignerState:
         assert self._last is not None
-        return {"vetted_cost": self._vetted_cost, "gains": vars(self._last)}
+        return DesignerState(self._vetted_cost, self._last)
 
-    def restore(self, state: dict[str, Any]) -> Gains:
-        self._vetted_cost, self._last = state["vetted_cost"], Gains(**state["gains"])
-        return self._last
+    def restore(self, state: DesignerState) -> None:
+        self._vetted_cost = state.vetted_cost
+        self._last = state.gains
 
     def _feedback(self, twin: Sampled, discount: float = 1.0) -> tuple[float, Array]:
         weights = self.state_weight(twin.C), self.input_weight
@@ -140,14 +144,9 @@ class Designer:
         except NotStabilizableError:
             return np.inf, None
 
-    def _injection(self, twin: Sampled, noise: Array) -> tuple[Array, Array]:
-        noise = noise + self.control.observer_variance * np.eye(len(twin.A))
-        covariance, transposed = solve_riccati(twin.A.T, twin.C.T, noise, twin.R)
-        return covariance, transposed.T
-
     def _safe_injection(self, twin: Sampled) -> Array:
         try:
-            return self._injection(twin, 0 * twin.Q)[1]
+            return self.observer.steady_gains(twin, self.control.observer_variance)[0]
         except NotStabilizableError:
             self.notes.add(
                 "observer",

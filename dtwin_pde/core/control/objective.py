@@ -1,16 +1,15 @@
 """What the controller is asked to do, checked against the system."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.core.settings import Control
+from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.entries import read_covariance, read_state
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.written import Variance
 
 
 class Objective:
@@ -21,7 +20,7 @@ class Objective:
         self.input_weight = _weight("input_weight", control.input_weight, len(system.inputs), True)
         self.state_weight = _weight("state_weight", control.state_weight, system.states)
         if system.field:
-            if np.ndim(control.state_weight):
+            if np.asarray(control.state_weight, dtype=object).ndim:
                 raise InputError("control.state_weight is one number for a PDE")
             self.state_weight = self.state_weight.diagonal()[0] * system.field.free_mass
             self.state_weight.resize(system.states, system.states)  # velocities weigh nothing
@@ -41,7 +40,7 @@ class Objective:
                 self.observer_initial = read_state(control.observer_initial, None, system)
 
 
-def _weight(key: str, given: Any, size: int, definite: bool = False) -> Matrix:
+def _weight(key: str, given: Variance, size: int, definite: bool = False) -> Matrix:
     if size == 0:
         return sparse.csr_array((0, 0))
     with about(f"control.{key}"):

@@ -1,35 +1,58 @@
-"""The virtual twin: the state estimate that the feedback acts on."""
+"""The virtual twin: what an observer must offer, and which ones there are."""
 
-from dataclasses import replace
+from __future__ import annotations
 
-import numpy as np
+from typing import ClassVar, Protocol, Self
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.control.design import Gains
-from dtwin_pde.core.inference.general_route import KalmanFilter
-from dtwin_pde.core.model import Belief, Model
+from dtwin_pde.core.control.closed_loop import Sampled
+from dtwin_pde.core.control.kalman_observer import KalmanObserver
+from dtwin_pde.core.control.luenberger_observer import LuenbergerObserver
+from dtwin_pde.core.filters.kalman import FilterState
+from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.systems.system import Matrices
 
 
-class LuenbergerObserver(KalmanFilter):
-    """ŷ⁺ = A ŷ + B u + L (C ŷ - z), as in the paper: z reaches the input one sample later."""
+class Observer(Protocol):
+    """Estimates the state at one σ̂. A new one is made whenever σ̂ changes.
 
-    def __init__(self, matrices: Matrices, scheme: str, L: Array) -> None:
-        super().__init__(replace(matrices, noise_root=None), scheme)
-        self.L = L
-        self.innovations = np.zeros(len(self.C))
+    Attributes:
+        default_scheme: its time stepping, unless that of the particles will do.
+        fixed_gain: whether it runs on a gain L that is designed with K, and continues from its
+            predecessor's state. Otherwise it starts from the history, filtered at the new σ̂.
+        mean, prediction: the state after the last sample was used, and before.
+        C, D: its output matrices.
+    """
 
-    def advance(self, step: float, forcing: Array, known: Array, z: Array) -> float:
-        if step > 0:
-            transition, gain, _ = self.map(step)
-            self.prediction = transition @ self.mean + gain @ forcing
-            self.mean = self.prediction - self.L @ self.innovations
-        self.innovations = np.nan_to_num(z - self.C @ self.mean - self.D @ known)
-        return np.nan
+    default_scheme: ClassVar[str | None]
+    fixed_gain: ClassVar[bool]
+    mean: Array
+    prediction: Array
+    C: Array
+    D: Array
+
+    def __init__(self, matrices: Matrices, scheme: str, L: Array | None) -> None: ...
+
+    @staticmethod
+    def steady_gains(twin: Sampled, variance: float) -> tuple[Array, Array | None]:
+        """Return (L, N) of `ClosedLoop.of` in the long run, with `variance` added to each state."""
+
+    def present_gains(self, twin: Sampled) -> tuple[Array, Array | None]:
+        """Return (L, N) as of the last sample."""
+
+    def advance(self, sample: Sample) -> float: ...
+
+    def map(self, step: float) -> tuple[Array, Array, Array | None]:
+        """Return the transition, the gain of the forcing and the root of the noise."""
+
+    def take_over(self, earlier: Self) -> None: ...
+
+    def snapshot(self) -> FilterState: ...
+
+    def restore(self, state: FilterState) -> None: ...
 
 
-def observer(model: Model, gains: Gains, scheme: str, belief: Belief | None) -> KalmanFilter:
-    matrices = model.small.evaluate(gains.estimate[None], initial=belief)
-    if gains.L is None:
-        return KalmanFilter(matrices, scheme)
-    return LuenbergerObserver(matrices, scheme, gains.L)
+OBSERVERS: dict[str, type[Observer]] = {
+    "kalman": KalmanObserver,
+    "luenberger": LuenbergerObserver,
+}

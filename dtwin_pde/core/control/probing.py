@@ -3,8 +3,8 @@
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.settings import Probing
-from dtwin_pde.core.streams import Purpose, stream
+from dtwin_pde.core.control.settings import Probing
+from dtwin_pde.streams import Purpose, stream
 
 
 class Prober:

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
+from dtwin_pde.core.control.observers import Observer
 from dtwin_pde.core.control.riccati import spectral_radius
-from dtwin_pde.core.inference.general_route import KalmanFilter
 from dtwin_pde.systems.covariance import square_root
 
 
@@ -21,7 +21,7 @@ class Feedforward:
     The observer knows the input that was really applied, so limits cause no wind-up.
     """
 
-    def __init__(self, designer: Designer, observer: KalmanFilter, K: Array) -> None:
+    def __init__(self, designer: Designer, observer: Observer, K: Array) -> None:
         A, gain, _ = observer.map(designer.model.step)
         inputs, states = K.shape
         B, self._loads = gain[:, :inputs], gain[:, inputs:]

@@ -1,0 +1,1 @@
+"""The likelihood of a stretch of samples, by each route, and the `Model` that picks one."""

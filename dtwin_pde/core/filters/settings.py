@@ -1,0 +1,43 @@
+"""The table [time] of a case file."""
+
+from dataclasses import dataclass
+
+from dtwin_pde import limits
+from dtwin_pde.discretization.stepping import SCHEMES
+from dtwin_pde.errors import InputError, check_choice, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Time:
+    """When samples come, and how the model steps between them.
+
+    Attributes:
+        step: the time between samples. `fit` can take it from the log.
+        end: the length of a simulated run.
+        update_every: samples between parameter updates, or "auto" to update when the data
+            have moved the posterior.
+        scheme: "exact", "crank-nicolson" or "euler", for the particles.
+        inputs: "held" or "linear": how the inputs of a log behave between its rows.
+    """
+
+    step: float | None = None
+    end: float | None = None
+    update_every: int | str = "auto"
+    scheme: str = "exact"
+    inputs: str = "held"
+
+    def __post_init__(self) -> None:
+        for key in ("step", "end"):
+            if getattr(self, key) is not None:
+                check_number(f"time.{key}", getattr(self, key), positive=True)
+        if self.update_every != "auto":
+            check_count('time.update_every, if it is not "auto",', self.update_every)
+        check_choice("time.scheme", self.scheme, SCHEMES)
+        check_choice("time.inputs", self.inputs, ("held", "linear"))
+        if self.step and self.end and not 1 - 1e-9 <= self.end / self.step <= limits.SAMPLES:
+            raise InputError(f"time.end must be between 1 and {limits.SAMPLES:,} times time.step")
+
+    @property
+    def samples(self) -> int | None:
+        """The number of samples from time 0 to `end`, both included."""
+        return int(self.end / self.step * (1 + 1e-9)) + 1 if self.step and self.end else None

@@ -1,0 +1,204 @@
+"""Route 1: a square-root Kalman filter with particles in the lanes of vector registers."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters import lane_kalman as kalman
+from dtwin_pde.core.filters.record import Record
+from dtwin_pde.discretization.stepping import contiguous, discretize
+from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.lane_algebra import cholesky, copy, multiply_inlined, row_dot
+from dtwin_pde.kernels.lanes import (
+    Lanes,
+    any_lane,
+    helper,
+    kernel,
+    magnitude,
+    negative,
+    spread,
+    sqrt,
+    where,
+)
+from dtwin_pde.systems.system import Matrices, System
+
+MOST_STATES = 96  # above this, LAPACK is faster
+_CHECK_EVERY = 8
+
+
+class SmallFilters:
+    """One filter for each of `count` particles."""
+
+    description: ClassVar[str] = "1: a Kalman filter compiled across particles"
+    symmetric: ClassVar[bool] = False
+
+    @staticmethod
+    def suits(system: System) -> bool:
+        return system.states <= MOST_STATES
+
+    def __init__(self, matrices: Matrices, count: int, scheme: str) -> None:
+        self._matrices, self._scheme = matrices, scheme
+        self._sensing = tuple(map(contiguous, (matrices.C, matrices.D, matrices.R)))
+        states = matrices.A.shape[1]
+        self.mean = np.broadcast_to(matrices.mean, (count, states, 1)).copy()
+        self.root = np.broadcast_to(matrices.root, (count, states, states)).copy()
+        self._steps: tuple[float, ...] = ()
+        self._tables: tuple[Array, ...] = ()
+
+    def absorb(self, record: Record) -> Array:
+        total = np.zeros(len(self.mean))
+        for piece in record.pieces:
+            if piece.steps != self._steps or not self._tables:
+                ramps = record.forcing.shape[1] > self._matrices.G.shape[2]
+                self._steps, self._tables = piece.steps, self._discretized(piece.steps, ramps)
+            _filter(*self._tables, *self._sensing, *piece.rows, self.mean, self.root, total)
+        return total
+
+    def _discretized(self, steps: tuple[float, ...], ramps: bool) -> tuple[Array, ...]:
+        """Return transitions, gains and noises, each of shape (steps, particles, rows, columns)."""
+        maps = [discretize(self._matrices, h, self._scheme, ramps=ramps) for h in steps or [1.0]]
+        noises = [np.empty((1, 0, 0)) if step.noise is None else step.noise for step in maps]
+        tables = [step.transition for step in maps], [step.gain for step in maps], noises
+        return tuple(contiguous(t[0])[None] if len(t) == 1 else np.array(t) for t in tables)
+
+
+@kernel
+def _filter(
+    transitions: Array,
+    gains: Array,
+    noises: Array,
+    Cs: Array,
+    Ds: Array,
+    Rs: Array,
+    step_index: Array,
+    run_ends: Array,
+    forcing: Array,
+    known: Array,
+    z: Array,
+    means: Array,
+    roots: Array,
+    log_likelihood: Array,
+) -> None:
+    steps, size, outputs = len(transitions), means.shape[1], z.shape[1]
+    noisy = noises.shape[2] > 0
+    As, Gs = lanes.stack(steps, size, size), lanes.stack(steps, size, forcing.shape[1])
+    noise_roots = lanes.stack(steps, size, size)
+    C, D = lanes.matrix(outputs, size), lanes.matrix(outputs, known.shape[1])
+    R, factor = lanes.matrix(outputs, outputs), lanes.matrix(outputs, outputs)
+    whitener, sensors = lanes.matrix(outputs, outputs), lanes.matrix(outputs, size)
+    mean, root, work = lanes.matrix(size, 1), lanes.matrix(size, size), lanes.matrix(size, size)
+    moved, seen = lanes.vector(size), lanes.matrix(1, size)
+    kalman_gains, readings = lanes.matrix(outputs, size), lanes.vector(outputs)
+    variances, precisions = lanes.vector(outputs), lanes.vector(outputs)
+    earlier = lanes.matrix(size, outputs + 1)
+
+    for first in range(0, len(means), lanes.WIDTH):
+        for k in range(steps):
+            lanes.load(transitions[k], first, As[k])
+            lanes.load(gains[k], first, Gs[k])
+            if noisy:
+                lanes.load(noises[k], first, noise_roots[k])
+                cholesky(noise_roots[k], True)
+        lanes.load(Cs, first, C)
+        lanes.load(Ds, first, D)
+        lanes.load(Rs, first, R)
+        lanes.load(means, first, mean)
+        lanes.load(roots, first, root)
+        deviance = constant = spread(0.0)
+        determinant = spread(1.0)
+        start, whitened_at = 0, -1
+
+        while start < len(z):
+            if not kalman.same_sensors(z, start, whitened_at):
+                constant = kalman.whiten(R, C, z, start, factor, whitener, sensors)
+                whitened_at = start
+            k = max(step_index[start], 0)
+            A, G, noise_root = As[k], Gs[k], noise_roots[k]
+            advancing, frozen = step_index[start] >= 0, False
+            for row in range(start, run_ends[start]):
+                if advancing:
+                    for i in range(size):
+                        total = spread(0.0)
+                        for j in range(forcing.shape[1]):
+                            total += G[i, j] * forcing[row, j]
+                        for j in range(size):
+                            total += A[i, j] * mean[j, 0]
+                        moved[i] = total
+                    for i in range(size):
+                        mean[i, 0] = moved[i]
+                    if not frozen:
+                        multiply_inlined(A, root, work)
+                        if noisy:
+                            _add_noise(work, noise_root, root)
+                        else:
+                            copy(work, root)
+
+                kalman.white_readings(whitener, D, known, z, row, readings)
+                for i in range(outputs):
+                    if math.isnan(z[row, i]):
+                        continue
+                    if not frozen:
+                        variances[i] = kalman.observe(root, sensors, i, kalman_gains, seen)
+                        precisions[i] = 1.0 / variances[i]
+                    innovation = kalman.correct(mean, sensors, i, kalman_gains, readings[i])
+                    deviance += innovation * innovation * precisions[i]
+                    # One logarithm for many rows: it costs more than the rest of a small filter.
+                    determinant *= variances[i]
+                    if any_lane(determinant > 1e100):
+                        deviance += lanes.log(determinant)
+                        determinant = spread(1.0)
+                deviance += constant
+
+                if (row - start) % (4 * _CHECK_EVERY) == 4 * _CHECK_EVERY - 1:
+                    kalman.flush(root)
+                    kalman.flush(mean)
+                if noisy and not frozen and (row - start) % _CHECK_EVERY < 2:
+                    settled = _settled(root, kalman_gains, earlier)
+                    frozen = settled and (row - start) % _CHECK_EVERY == 1
+            start = run_ends[start]
+
+        kalman.add_log_likelihood(deviance + lanes.log(determinant), first, log_likelihood)
+        lanes.store(mean, first, means)
+        lanes.store(root, first, roots)
+
+
+@helper
+def _add_noise(moved: Lanes, noise_root: Lanes, root: Lanes) -> None:
+    """Make root root' = moved moved' + noise_root noise_root', by Householder reflections."""
+    size = len(root)
+    copy(noise_root, root)
+    for i in range(size):
+        pivot = root[i, i]
+        norm = sqrt(pivot * pivot + row_dot(moved, i, moved, i, size))
+        head = pivot + norm
+        scale = where(norm > 1e-150, 1.0 / (norm * head), 0.0)
+        root[i, i] = negative(norm)
+        for k in range(i + 1, size, 2):
+            # Two rows at a time share the loads of row i; a last odd row is paired with itself.
+            other = min(k + 1, size - 1)
+            upper, lower = head * root[k, i], head * root[other, i]
+            for j in range(size):
+                upper += moved[i, j] * moved[k, j]
+                lower += moved[i, j] * moved[other, j]
+            upper, lower = scale * upper, scale * lower
+            root[k, i], root[other, i] = root[k, i] - upper * head, root[other, i] - lower * head
+            for j in range(size):
+                entry = moved[i, j]
+                first, second = moved[k, j] - upper * entry, moved[other, j] - lower * entry
+                moved[k, j], moved[other, j] = first, second
+
+
+@helper
+def _settled(root: Lanes, gains: Lanes, earlier: Lanes) -> bool:
+    """Whether the variances and gains are those of the last call, which `earlier` keeps."""
+    settled = True
+    for i in range(len(root)):
+        deviation = sqrt(row_dot(root, i, root, i, len(root)))
+        for j in range(len(gains) + 1):
+            value = gains[j, i] if j < len(gains) else deviation
+            if any_lane(magnitude(value - earlier[i, j]) > 1e-12 * (deviation + magnitude(value))):
+                settled = False
+            earlier[i, j] = value
+    return settled

@@ -1,1 +1,0 @@
-"""Likelihoods and sequential Monte Carlo."""

@@ -1,0 +1,117 @@
+"""The fast loop: from a measurement to an input, in a time that the particles do not affect."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.clock import Clock
+from dtwin_pde.core.control.design import Gains
+from dtwin_pde.core.control.probing import Prober
+from dtwin_pde.core.control.regulator import Regulator, RegulatorState
+from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.core.updater import Update
+from dtwin_pde.errors import InputError, NumericalError, check_number, unknown
+from dtwin_pde.systems.log import sample
+
+
+@dataclass(frozen=True)
+class LoopState:
+    clock: Clock
+    regulator: RegulatorState
+    u: Array
+    known: Array
+    setpoint: Array
+    narrowing: float
+    probing_spent: float
+
+
+class Loop:
+    """Checks each sample, observes it and commands an input. It learns nothing, but adopts updates.
+
+    Attributes:
+        posterior: that of the last update.
+        known: (1, d) as of the last sample.
+    """
+
+    def __init__(self, posterior: Posterior, regulator: Regulator, prober: Prober | None) -> None:
+        self.posterior = posterior
+        self.regulator = regulator
+        self.clock = Clock()
+        self._prober = prober
+        self._narrowing = 1.0
+        self._model = regulator.designer.model
+        self._objective = regulator.designer.objective
+        self._setpoint = self._objective.setpoint.copy()
+        self._u = np.zeros(len(self._model.system.inputs))
+        self.known = np.eye(1 + len(self._model.system.disturbances))[0]
+
+    def accept(
+        self,
+        z: ArrayLike | None,
+        time: float | None,
+        d: ArrayLike | None,
+        applied: ArrayLike | None,
+        setpoint: Mapping[str, float] | None,
+    ) -> Sample:
+        """Check the arguments of `Twin.step`, and only then move the clock and the observer."""
+        system, known = self._model.system, self.known
+        wanted = self._setpoint if setpoint is None else self._new_setpoint(setpoint)
+        readings = sample("z", z, system.outputs, missing=True)
+        acted = self._u if applied is None else sample("applied", applied, system.inputs)
+        if d is not None or not self.clock.samples:
+            known = np.concatenate([[1.0], sample("d", d, system.disturbances)])
+        self.clock, step = self.clock.tick(time, self._model.step)
+
+        accepted = Sample(step, np.concatenate([acted, self.known]), known, readings)
+        self.known = known
+        self._setpoint = wanted
+        self.regulator.observe(accepted)
+        return accepted
+
+    def command(self) -> Array:
+        u = self.regulator.law.command(self.known, self._setpoint)
+        if self._prober:
+            u += self._prober.signal(self.clock.samples - 1, self._narrowing)
+        if not np.isfinite(u).all():
+            raise NumericalError(f"The state estimate overflowed at time {self.clock.time:g}.")
+        self._u = np.minimum(np.maximum(u, self._objective.low), self._objective.high)
+        return self._u.copy()
+
+    def adopt(self, update: Update) -> None:
+        self.posterior = update.posterior
+        self._narrowing = update.narrowing
+        if update.regulator:
+            update.regulator.take_over(self.regulator)
+            self.regulator = update.regulator
+
+    def snapshot(self) -> LoopState:
+        spent = self._prober.spent if self._prober else 0.0
+        signals = self._u, self.known, self._setpoint
+        return LoopState(self.clock, self.regulator.snapshot(), *signals, self._narrowing, spent)
+
+    def restore(self, state: LoopState, posterior: Posterior, gains: Gains) -> None:
+        self.posterior = posterior
+        self.regulator = Regulator(self.regulator.designer, gains, None)
+        self.regulator.restore(state.regulator)
+        self.clock = state.clock
+        self.known = state.known
+        self._u = state.u
+        self._setpoint = state.setpoint
+        self._narrowing = state.narrowing
+        if self._prober:
+            self._prober.spent = state.probing_spent
+
+    def _new_setpoint(self, values: Mapping[str, float]) -> Array:
+        names, wanted = list(self.regulator.designer.control.setpoint), self._setpoint.copy()
+        if not isinstance(values, Mapping):
+            raise InputError("setpoint must map names of outputs to values")
+        for name, value in values.items():
+            if name not in names:
+                raise unknown("output with a set point in control.setpoint", name, names)
+            check_number(f"the set point of {name}", value)
+            wanted[names.index(name)] = value
+        return wanted

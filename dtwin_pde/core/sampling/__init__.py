@@ -1,0 +1,1 @@
+"""Particles: their weights, their moves, and the checks on them."""

@@ -1,0 +1,92 @@
+"""Between the fast loop and the learning: samples go one way, and updates the other."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from dtwin_pde.core.control.regulator import Regulator
+from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.learning import Learning, LearningState, Lesson
+from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.core.sampling.schedule import Scouts
+from dtwin_pde.ranks import Communicator, Ranks
+
+
+class Update(NamedTuple):
+    """What the loop adopts. A new regulator has seen every sample that the old one has."""
+
+    posterior: Posterior
+    narrowing: float
+    regulator: Regulator | None
+
+
+Prepare = Callable[[Ranks], Learning]
+Deliver = Callable[[Update], None]
+
+
+class Updater(Protocol):
+    """Decides when and where `Learning` runs. It delivers only from within `take` and `drain`.
+
+    Attributes:
+        pending: the samples that no delivered update covers.
+    """
+
+    learning: Learning
+    pending: list[Sample]
+
+    def __init__(self, prepare: Prepare, deliver: Deliver, comm: Communicator | None) -> None: ...
+
+    def take(self, sample: Sample) -> None: ...
+
+    def drain(self, *, final: bool) -> None:
+        """Deliver an update that covers every sample; a `final` one is checked more strictly."""
+
+    def snapshot(self) -> LearningState:
+        """Return the state as of the last update that was delivered."""
+
+    def restore(self, state: LearningState, pending: list[Sample]) -> None: ...
+
+
+def update_of(lesson: Lesson, learning: Learning) -> Update:
+    regulator = Regulator(learning.designer, lesson.gains, lesson.belief) if lesson.gains else None
+    return Update(lesson.posterior, lesson.narrowing, regulator)
+
+
+class InlineUpdater:
+    """The sample that makes an update due waits for it, so results can be repeated."""
+
+    def __init__(self, prepare: Prepare, deliver: Deliver, comm: Communicator | None) -> None:
+        self.learning = prepare(Ranks(comm))
+        self.pending: list[Sample] = []
+        self._deliver = deliver
+        self._scouts: Scouts | None = None
+
+    def take(self, sample: Sample) -> None:
+        self.pending.append(sample)
+        if self._due():
+            self.drain(final=False)
+
+    def drain(self, *, final: bool) -> None:
+        if self.pending or final:
+            lesson = self.learning.learn(self.pending, final=final)
+            self.pending = []
+            self._scouts = None
+            self._deliver(update_of(lesson, self.learning))
+
+    def snapshot(self) -> LearningState:
+        return self.learning.snapshot()
+
+    def restore(self, state: LearningState, pending: list[Sample]) -> None:
+        self.learning.restore(state)
+        self.pending = pending
+        self._scouts = None
+
+    def _due(self) -> bool:
+        learner = self.learning.learner
+        every, last = learner.model.time.update_every, learner.samples + len(self.pending) - 1
+        if not isinstance(every, str):
+            return last > 0 and last % every == 0
+        unseen = self.pending[-1:] if self._scouts else self.pending
+        self._scouts = self._scouts or Scouts(learner)
+        for sample in unseen:
+            self._scouts.follow(sample)
+        return self._scouts.moved()

@@ -1,0 +1,38 @@
+"""Bases for second-order systems, in which displacements and velocities have the same shapes.
+
+The projected system is then of second order too, with the Galerkin mass, damping and stiffness.
+It keeps rigid motions rigid, and is stable wherever those three matrices make the full one so.
+"""
+
+import numpy as np
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.discretization.reduction.projection import new_directions
+
+
+def displacement_product(product: Matrix) -> Matrix:
+    half = product.shape[0] // 2
+    return product[:half, :half]
+
+
+def shapes_of(states: Array, product: Matrix) -> Array:
+    """Return the two halves of each state as displacements, each of the size that it had."""
+    half = len(states) // 2
+    displacements, velocities = states[:half], states[half:]
+    as_velocity = np.einsum("ij,ij->j", velocities, product[half:, half:] @ velocities)
+    as_displacement = np.einsum("ij,ij->j", velocities, product[:half, :half] @ velocities)
+    rescaled = velocities * np.sqrt(as_velocity / np.maximum(as_displacement, 1e-300))
+    return np.stack([displacements, rescaled], axis=2).reshape(half, -1)
+
+
+def paired(shapes: Array, product: Matrix) -> Array:
+    """Return orthonormal states: each new shape as a displacement, and then as a velocity."""
+    half = len(shapes)
+    velocities = new_directions(shapes, np.empty((half, 0)), product[half:, half:])
+    displacements = velocities
+    for _ in range(2):  # the second pass restores what cancellation cost the first
+        gram = displacements.T @ (displacement_product(product) @ displacements)
+        displacements = np.linalg.solve(np.linalg.cholesky(gram), displacements.T).T
+    basis = np.zeros((2 * half, 2 * velocities.shape[1]))
+    basis[:half, 0::2], basis[half:, 1::2] = displacements, velocities
+    return basis

@@ -1,0 +1,98 @@
+"""Empirical quadrature: a few points with non-negative weights stand in for the whole mesh.
+
+Each point adds a semi-definite matrix, so a stiffness matrix stays semi-definite.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.systems.parametric import FieldTerm, dense
+
+_CANDIDATES = 8_000  # points, drawn by importance; with _ROWS they bound the memory of a fit
+_ROWS = 4_096  # conditions, of which a rule may meet at most half exactly
+_CHUNK = 4_096
+_MOST_ROUNDS = 100
+_NEW_POINTS, _GROWTH = 4, 6  # a round adds this many, and one for every so many that it has
+
+
+class QuadratureFit:
+    """Matches a' T(σ) b for sampled σ and random a = left_mix · ξ, b = right_mix · ξ."""
+
+    def __init__(self, term: FieldTerm, samples: Array, left_mix: Array, right_mix: Array) -> None:
+        random = np.random.default_rng(0)
+        rows = min(_ROWS, 3 * term.size) // len(samples) * len(samples) + len(samples)
+        sample_of_row = np.arange(rows) % len(samples)
+        left = left_mix @ random.normal(size=(left_mix.shape[1], rows))
+        right = right_mix @ random.normal(size=(right_mix.shape[1], rows))
+
+        exact, importance = _sum_over_mesh(term, samples, left.std(axis=1), right.std(axis=1))
+        lottery = importance / random.exponential(size=term.size)
+        self._candidates = np.sort(np.argsort(-lottery)[:_CANDIDATES])
+        columns = []
+        for chunk in np.array_split(self._candidates, 1 + len(self._candidates) // 256):
+            part = term.at_points(chunk, np.ones(len(chunk)))
+            tests = (dense(part.left) @ left).reshape(len(chunk), -1, rows)
+            trials = (dense(part.right) @ right).reshape(len(chunk), -1, rows)
+            density = (tests * (part.local[:, 0] @ trials)).sum(axis=1)
+            columns.append(density * part.weights(samples).T[:, sample_of_row])
+        self._columns = np.concatenate(columns)
+        self._target = np.array(
+            [
+                left[:, row] @ exact[sample] @ right[:, row]
+                for row, sample in enumerate(sample_of_row)
+            ]
+        )
+
+        # Every sample counts alike, however large its coefficient.
+        squares = np.bincount(sample_of_row, self._target**2)
+        scale = 1 / np.sqrt(np.maximum(squares, 1e-300) * len(samples))[sample_of_row]
+        self._target *= scale
+        self._columns *= scale
+        self._norms = np.maximum(np.linalg.norm(self._columns, axis=1), 1e-300)
+        self._columns /= self._norms[:, None]
+        self._active, self._weights = np.empty(0, dtype=int), np.empty(0)
+
+    def refine(self, tolerance: float) -> tuple[Array, Array]:
+        """Add points until the relative residual is below `tolerance`; return points and scales."""
+        for _ in range(_MOST_ROUNDS):
+            residual = self._target - self._weights @ self._columns[self._active]
+            if np.linalg.norm(residual) < tolerance or 2 * len(self._active) > len(self._target):
+                break
+            gains = self._columns @ residual
+            gains[self._active] = 0.0
+            best = np.argsort(-gains)[: _NEW_POINTS + len(self._active) // _GROWTH]
+            self._solve(np.append(self._active, best[gains[best] > 0]))
+        if not len(self._active):
+            return self._candidates[:1], np.zeros(1)
+        return self._candidates[self._active], self._weights / self._norms[self._active]
+
+    def _solve(self, active: Array) -> None:
+        """Least squares on the active points, dropping those whose weight is not positive."""
+        columns = self._columns[active]
+        gram, moments = columns @ columns.T + 1e-13 * np.eye(len(active)), columns @ self._target
+        kept = np.arange(len(active))
+        while len(kept):
+            factor = linalg.cho_factor(gram[np.ix_(kept, kept)], check_finite=False)
+            weights = linalg.cho_solve(factor, moments[kept], check_finite=False)
+            negative = np.count_nonzero(weights <= 0)
+            if not negative:
+                self._active, self._weights = active[kept], weights
+                return
+            kept = np.sort(kept[np.argsort(weights)[1 + negative // 3 :]])
+
+
+def _sum_over_mesh(
+    term: FieldTerm, samples: Array, left_sizes: Array, right_sizes: Array
+) -> tuple[Array, Array]:
+    """Return the exact matrix for each sample, and how much each point adds to them."""
+    shape = (len(left_sizes), len(right_sizes))
+    sizes = np.outer(left_sizes, right_sizes).ravel()
+    exact, importance = np.zeros((len(samples), len(sizes))), np.empty(term.size)
+    for first in range(0, term.size, _CHUNK):
+        chunk = np.arange(first, min(first + _CHUNK, term.size))
+        part = term.at_points(chunk, np.ones(len(chunk)))
+        weights, stack = part.weights(samples), part.stack().reshape(len(chunk), -1)
+        exact += weights @ stack
+        importance[chunk] = np.abs(weights).mean(axis=0) * (np.abs(stack) @ sizes)
+    return exact.reshape(-1, *shape), importance

@@ -1,0 +1,254 @@
+"""Reducing a large system once, to a few states that hold over the whole prior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.discretization.reduction.basis import (
+    USELESS_SHARE,
+    ReducedBasis,
+    Rules,
+    field_terms,
+    with_rules,
+)
+from dtwin_pde.discretization.reduction.paired_basis import displacement_product, paired, shapes_of
+from dtwin_pde.discretization.reduction.projection import (
+    inner_product,
+    new_directions,
+    principal_directions,
+    project,
+)
+from dtwin_pde.discretization.reduction.quadrature import QuadratureFit
+from dtwin_pde.discretization.reduction.reference import exact_directions, reference
+from dtwin_pde.discretization.reduction.responses import Responses, Workload, respond
+from dtwin_pde.discretization.reduction.settings import Reduction
+from dtwin_pde.ranks import Ranks
+from dtwin_pde.systems.parametric import STACK_ENTRIES, FieldTerm
+from dtwin_pde.systems.system import System
+
+_BATCH = 8  # draws at a time. It must not follow the ranks, or the basis would.
+_SPARE_MODES = 100  # kept past max_states, since later draws may raise them
+_MASS_SNAPSHOTS = 0.1  # their weight: they only mend the projection of the initial belief
+_NEUTRAL, _UNSTABLE = 1e-6, 0.2  # growth rates times the duration, of a mode that decays or grows
+_STRIDE = 16  # a basis that fails grows by one part in this many
+
+# Shares of the tolerance.
+_REFERENCE_SHARE = 1 / 5  # for the model that stands in for the full one
+_TRAINING_SHARE = 0.7  # so that fresh draws, which fit less well, still pass
+_QUADRATURE_SHARE = 1 / 4
+
+_FEW_POINTS = 512  # of quadrature; so few are cheaper to sum than to thin
+_QUADRATURE_DRAWS = 256  # they need no solve, so they can be many
+_TRIALS_PER_DRAW = 3
+_UNTYPICAL = 0.02  # the weight of states unlike the snapshots, which keeps every mode stiff
+_RESIDUALS = 10.0 ** -np.arange(2, 7.1, 0.5)  # of the fit, tried in turn
+
+
+class _Budget(NamedTuple):
+    """A draw costs a factorisation, so a larger system gets fewer."""
+
+    below_states: float
+    validation: int
+    training: int
+
+
+_BUDGETS = (_Budget(1000, 32, 256), _Budget(8000, 16, 96), _Budget(np.inf, 8, 40))
+
+
+@dataclass(frozen=True)
+class _Draw:
+    parameters: Array
+    responses: Responses
+    snapshots: Array | None = None
+
+
+class Reducer:
+    """Grows a basis until it has passed enough draws from the prior that it has never seen.
+
+    Parameters are drawn in batches, and each is solved at full order. A batch first tests the
+    current basis. If that fails, its snapshots join a proper orthogonal decomposition, and the
+    basis becomes the fewest leading modes that suit every draw so far. The error of the draws that
+    passed in a row at the end is thus an honest one. Last, an empirical quadrature thins the points
+    of any coefficient that mixes σ with x. The ranks share the draws.
+    """
+
+    def __init__(
+        self, system: System, workload: Workload, settings: Reduction, ranks: Ranks
+    ) -> None:
+        self.system = system
+        self.workload = workload
+        self.settings = settings
+        self.ranks = ranks
+        self.random = np.random.default_rng(0)
+        self.product = inner_product(system)
+        self.median = system.parameters.median()
+        self.energy = _energy_product(system, self.product, workload)
+        self.modes = np.empty((system.states, 0))
+        start = exact_directions(system, self.median)
+        self.start = new_directions(start, self.modes, self.product)
+
+    def run(self) -> ReducedBasis:
+        states, tolerance = self.system.states, self.settings.tolerance
+        budget = next(each for each in _BUDGETS if states < each.below_states)
+        training: list[_Draw] = []
+        passed: list[_Draw] = []
+        vectors = self.start
+        while len(passed) < budget.validation:
+            batch = self.ranks.map(
+                self._solve, list(self.system.parameters.sample(_BATCH, self.random))
+            )
+            out_of_reach = self._limit(vectors) or len(training) >= budget.training
+            if training and (
+                out_of_reach or self._worst(self._projector(vectors), batch) <= tolerance
+            ):
+                passed += [replace(draw, snapshots=None) for draw in batch]
+                continue
+            for draw in batch:
+                assert draw.snapshots is not None
+                self.modes = principal_directions(
+                    np.hstack([self.modes, draw.snapshots]), self.energy
+                )
+                self.modes = self.modes[:, : self.settings.max_states + _SPARE_MODES]
+            training += passed + [replace(draw, snapshots=None) for draw in batch]
+            passed = []
+            vectors = self._smallest_basis(training)
+        projected = project(self.system, vectors, self.product @ vectors)
+        rules = self._quadrature(projected, vectors, training[-_BATCH:] + passed)
+        error = self._worst(_always(with_rules(projected, rules)), passed)
+        limit = self._limit(vectors) or "draws"
+        if rules and error > tolerance >= self._worst(self._projector(vectors), passed):
+            limit = "quadrature"
+        return ReducedBasis(vectors, rules, error, len(training), len(passed), limit)
+
+    def _limit(self, vectors: Array) -> str | None:
+        """Return what keeps this basis from growing, if anything does."""
+        if vectors.shape[1] + self.system.second_order >= self.settings.max_states:
+            return "states"
+        return "system" if vectors.shape[1] >= USELESS_SHARE * self.system.states else None
+
+    def _solve(self, parameters: Array) -> _Draw:
+        local = reference(
+            self.system, parameters, self.workload, self.settings.tolerance * _REFERENCE_SHARE
+        )
+        snapshots = local.basis @ principal_directions(local.snapshots, None)
+        mass = self.system.M
+        if mass and not mass.constant and not self.system.initial_covariance.zero:
+            # The initial belief is projected with the median's mass matrix, not with this one.
+            solver = self.system.factorize(self.product)
+            snapshots = np.hstack(
+                [snapshots, _MASS_SNAPSHOTS * solver.solve(mass.at(parameters) @ snapshots)]
+            )
+        return _Draw(parameters, local.responses, snapshots)
+
+    def _projector(self, vectors: Array) -> Callable[[Array], System]:
+        dual = self.product @ vectors
+        if not any(term.size > _FEW_POINTS for term in field_terms(self.system).values()):
+            return _always(project(self.system, vectors, dual))
+        return lambda parameters: project(self.system.at(parameters), vectors, dual)
+
+    def _worst(self, small: Callable[[Array], System], draws: list[_Draw]) -> float:
+        return max(self.ranks.map(lambda draw: self._error(small(draw.parameters), draw), draws))
+
+    def _error(self, small: System, draw: _Draw) -> float:
+        matrices = small.evaluate(draw.parameters[None])
+        if not matrices.finite:
+            return np.inf
+        responses, _ = respond(matrices, self.workload, draw.responses.discount)
+        duration = self.workload.step * self.workload.samples
+        full, reduced = draw.responses.rates * duration, responses.rates * duration
+        if (full[0] < -_NEUTRAL and reduced[0] > 0) or (full > _UNSTABLE).sum() > (
+            reduced > 0
+        ).sum():
+            return np.inf  # stability and the unstable modes are kept, whatever the outputs show
+        return draw.responses.error(responses)
+
+    def _candidates(self) -> Array:
+        """Return orthonormal vectors in the order of their importance."""
+        start, product = self.start, self.product
+        if not self.system.second_order:
+            return np.hstack([start, new_directions(self.modes, start, product)])
+        shapes = principal_directions(shapes_of(self.modes, product), displacement_product(product))
+        return paired(np.hstack([shapes_of(start, product), shapes]), product)
+
+    def _smallest_basis(self, training: list[_Draw]) -> Array:
+        """Take leading modes until every training draw is well within the tolerance."""
+        vectors, unit = self._candidates(), 2 if self.system.second_order else 1
+        vectors = vectors[:, : max(self.settings.max_states // unit, 1) * unit]
+        most, projector = vectors.shape[1], self._projector(vectors)
+        size = min(unit * (self.start.shape[1] + 1), most)
+
+        def size_needed(draw: _Draw) -> int:
+            wide, trial = projector(draw.parameters).at(draw.parameters), size
+            while trial < most:
+                leading = np.eye(most, trial)
+                error = self._error(project(wide, leading, leading), draw)
+                if error <= _TRAINING_SHARE * self.settings.tolerance:
+                    break
+                trial += unit * (1 + trial // (_STRIDE * unit))
+            return min(trial, most)
+
+        for first in reversed(range(0, len(training), _BATCH)):
+            size = max(self.ranks.map(size_needed, training[first : first + _BATCH]))
+        return np.ascontiguousarray(vectors[:, :size])
+
+    def _quadrature(self, projected: System, vectors: Array, solved: list[_Draw]) -> Rules:
+        terms = {k: t for k, t in field_terms(projected).items() if t.size > _FEW_POINTS}
+        if not terms:
+            return {}
+        # Test with states like the snapshots, and a little of every basis vector besides.
+        sizes = np.sqrt(np.einsum("ij,ij->j", self.modes, self.energy @ self.modes))
+        typical = vectors.T @ (self.product @ self.modes) / np.sqrt(sizes * sizes[0])
+        energies = np.einsum("ij,ij->j", vectors, self.energy @ vectors)
+        mix = np.hstack([typical, np.diag(_UNTYPICAL / np.sqrt(energies))])
+        samples = self.system.parameters.sample(_QUADRATURE_DRAWS, self.random)
+        fits = {}
+        for key, term in terms.items():
+            name = key.split()[0]
+            left = np.eye(term.left.shape[1]) if name == "C" else mix
+            right = mix if name in ("M", "A", "C") else np.eye(term.right.shape[1])
+            fits[key] = QuadratureFit(term, samples, left, right)
+
+        # A rule that suits a few draws may miss a narrow source elsewhere, so it meets many more.
+        exact, tolerance = self._projector(vectors), self.settings.tolerance
+
+        def without_rules(parameters: Array) -> _Draw:
+            matrices = exact(parameters).evaluate(parameters[None])
+            return _Draw(parameters, respond(matrices, self.workload)[0])
+
+        fresh = self.system.parameters.sample(_TRIALS_PER_DRAW * len(solved), self.random)
+        trials, reached = self.ranks.map(without_rules, list(fresh)), self._worst(exact, solved)
+        own = _QUADRATURE_SHARE * tolerance
+        allowed = tolerance if reached < tolerance else reached + own
+        for residual in _RESIDUALS:
+            rules = {key: fit.refine(residual) for key, fit in fits.items()}
+            small = _always(with_rules(projected, rules))
+            if self._worst(small, solved) <= allowed and self._worst(small, trials) <= own:
+                return rules
+        # Every point is then summed, where that is merely slow.
+        return {key: rule for key, rule in rules.items() if not _affordable(terms[key])}
+
+
+def _always(system: System) -> Callable[[Array], System]:
+    return lambda _: system
+
+
+def _affordable(term: FieldTerm) -> bool:
+    return term.size * term.left.shape[1] * term.right.shape[1] <= STACK_ENTRIES
+
+
+def _energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
+    """Return an inner product that also counts gradients, where the system offers one."""
+    if system.field is None or system.states != len(system.field.free):
+        return mass
+    A = system.A.at(system.parameters.median())
+    off_diagonal = (A + A.T) / 2
+    off_diagonal.setdiag(0)
+    # A graph Laplacian with the stiffness's couplings is semi-definite even if A is unstable.
+    laplacian = -abs(off_diagonal)
+    laplacian.setdiag(abs(off_diagonal).sum(axis=1))
+    return mass + workload.step * laplacian

@@ -1,0 +1,1 @@
+"""Reading and building meshes, with their named groups."""

@@ -1,0 +1,1 @@
+"""Recorded logs, as people and loggers write them."""

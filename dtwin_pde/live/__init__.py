@@ -1,0 +1,1 @@
+"""A twin in session with a real plant."""

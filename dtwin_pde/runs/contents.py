@@ -1,0 +1,81 @@
+"""The keys of a result's summary and of its fields. docs/commands.md says what they mean."""
+
+from typing import TypedDict
+
+from dtwin_pde.arrays import Array
+
+ByName = dict[str, float]
+
+
+class SamplerReport(TypedDict):
+    converged: bool
+    problem: str | None
+    particles: int
+    mean_error: ByName
+
+
+class ModeReport(TypedDict):
+    weight: float
+    mean: ByName
+    std: ByName
+
+
+class Summary(TypedDict, total=False):
+    command: str
+    case: str
+    seed: int
+    samples: int
+    states: int
+    inputs: list[str]
+    outputs: list[str]
+    disturbances: list[str]
+    parameters: dict[str, ByName]
+    estimate: ByName
+    log_evidence: float
+    log_evidence_error: float
+    sampler: SamplerReport
+    prior_conflicts: list[str]
+    modes: list[ModeReport]
+    uninformed: list[str]
+    ridge: list[str]
+    rms_error: dict[str, dict[str, float | None]]
+    innovations: dict[str, dict[str, float | str | None]]
+    reduction: ByName
+    numerically_sound: bool
+    warnings: list[str]
+    versions: dict[str, str]
+    settings: str
+    # Of a fit:
+    spikes: list[dict[str, float | str]]
+    # Of a run:
+    verdict: str
+    diagnosis: str
+    initial_norm: float
+    final_norm: float
+    uncontrolled_final_norm: float
+    initial_energy: float
+    final_energy: float
+    uncontrolled_final_energy: float
+    cost: float
+    stabilizing_probability: float | None
+    truth: ByName
+    setpoint: ByName
+
+
+class Mesh(TypedDict):
+    """The attributes of a `Field` that pictures need."""
+
+    points: Array
+    cells: Array
+    cell_types: Array
+    dimension: int
+    components: int
+    sensors: dict[str, Array]
+    actuators: dict[str, Array]
+
+
+class Fields(TypedDict, total=False):
+    mesh: Mesh
+    plant_mesh: Mesh
+    frames: dict[str, Array]
+    coefficients: dict[str, dict[str, Array]]
