@@ -6,7 +6,7 @@ demo: .venv/.ready
 	$(BIN)/dtwin run plate-2d
 
 test: .venv/.ready
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

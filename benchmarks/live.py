@@ -88,7 +88,6 @@ def growth():
         yield [
             f"ten times the {what} in `fit`",
             "time × {:.1f}, memory × {:.1f}".format(*cost(*sizes) / base),
-            "× 10",
         ]
 
 
@@ -98,16 +97,15 @@ if __name__ == "__main__":
         whole_runs(),
     )
     rows = [
-        ["`step` between updates, oscillator", step_time("oscillator-unstable"), "100 µs"],
-        ["`step` between updates, plate-2d", step_time("plate-2d"), "1 ms"],
+        ["`step` between updates, oscillator", step_time("oscillator-unstable")],
+        ["`step` between updates, plate-2d", step_time("plate-2d")],
         [
             "`serve --realtime`, 99th percentile, two-mass",
             answer_time("two-mass-unstable", 1),
-            "10 ms",
         ],
-        ["the same, plate-2d", answer_time("plate-2d", 1), "10 ms"],
-        ["the same, plate-2d on two ranks", answer_time("plate-2d", 2), "10 ms"],
-        ["`dtwin --help`", f"{seconds(lambda: command('--help')):.2f} s", "0.3 s"],
+        ["the same, plate-2d", answer_time("plate-2d", 1)],
+        ["the same, plate-2d on two ranks", answer_time("plate-2d", 2)],
+        ["`dtwin --help`", f"{seconds(lambda: command('--help')):.2f} s"],
         *growth(),
     ]
-    print_table(["work", "measured", "target"], rows)
+    print_table(["work", "measured"], rows)

@@ -1,6 +1,6 @@
 """The sampler against grid posteriors, on generated problems of six difficult kinds.
 
-mpirun -n 2 python benchmarks/posteriors.py [accuracy] [errors] [--first N] [--problems N]
+mpirun -n 2 python benchmarks/posteriors.py [accuracy] [errors] [--problems N] [--family NAME]
 """
 
 import argparse
@@ -51,7 +51,7 @@ def accuracy(numbers):
     table = np.array(RANKS.map(lambda n: [attempt(n, s, n) for s in SETTINGS.values()], numbers))
     families = np.array(FAMILIES)[np.array(numbers) % len(FAMILIES)]
     for column, label in enumerate(SETTINGS):
-        for family in ("all", *FAMILIES):
+        for family in ("all", *(name for name in FAMILIES if name in families)):
             rows = table[(families == family) | (family == "all"), column]
             right, flagged = rows[:, :2].T.astype(bool)
             kinds = (~right & flagged, ~right & ~flagged, right & flagged)
@@ -82,11 +82,13 @@ def errors(numbers):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["accuracy", "errors"])
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--family", choices=FAMILIES, action="append")
     parser.add_argument("--problems", type=int, default=200)
     arguments = parser.parse_args()
+    wanted = arguments.family or FAMILIES
+    numbers = [n for n in range(arguments.problems) if FAMILIES[n % len(FAMILIES)] in wanted]
     for name in arguments.parts:
         part = {"accuracy": accuracy, "errors": errors}[name]
-        header, *rows = part(range(arguments.first, arguments.first + arguments.problems))
+        header, *rows = part(numbers)
         if RANKS.rank == 0:
             print_table(header, rows)

@@ -78,7 +78,7 @@ def main():
     few = [finish(launch(ranks, 100))["figures"] for ranks in (1, 8)]
     rows = [
         [
-            "two ranks against one (target 1.8)",
+            "two ranks against one",
             f"**{one['seconds'] / two['seconds']:.2f}** ({two['seconds']:.1f} s on two)",
         ],
         [

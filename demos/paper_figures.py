@@ -21,7 +21,7 @@ EXPERIMENTS = [
     "heat-1d",
 ]
 METHODS = {"paper": {"control.observer": "luenberger", "inference.method": "paper"}, "default": {}}
-size = {"inference.particles": int(sys.argv[1])} if len(sys.argv) > 1 else {}
+size = {"inference.particles": int(sys.argv[1]), "inference.max_effort": 1} if sys.argv[1:] else {}
 folder = Path("results/paper")
 
 figure = Figure((10, 12), layout="constrained")

@@ -82,11 +82,11 @@ class Envelope:
                 f"{self.sizes[column]:.3g}; control.limits tells it the size of an input. "
             )
         if posterior.samples > _HEADROOM * self.samples:
-            return f"The reduction was checked for {self.samples:.0f} samples; see time.end. "
-        for column in np.flatnonzero(
-            (abs(latent) > _OUTSKIRTS) & (abs(latent - self.latent) > _MOVED)
-        ):
-            return f"{posterior.names[column]} is at the edge of the prior that it was built for. "
+            return f"The reduction was checked for {self.samples:.0f} samples. "
+        strayed = (abs(latent) > _OUTSKIRTS) & (abs(latent - self.latent) > _MOVED)
+        if strayed.any():
+            name = posterior.names[np.argmax(strayed)]
+            return f"{name} is at the edge of the prior that the reduction was built for. "
         return None
 
     def widened(self, model: Model, history: Record, posterior: Posterior) -> "Envelope":

@@ -10,9 +10,10 @@ pytestmark = pytest.mark.fenicsx
 
 
 @pytest.mark.parametrize(
-    ("case", "particles"), [("oscillator-unstable", 2), ("two-mass-stable", 100), ("heat-1d", 50)]
+    ("case", "particles", "effort"),
+    [("oscillator-unstable", 2, 4), ("two-mass-stable", 100, 4), ("heat-1d", 50, 1)],
 )
-def test_results_do_not_depend_on_the_ranks(tmp_path, case, particles):
+def test_results_do_not_depend_on_the_ranks(tmp_path, case, particles, effort):
     for ranks in (1, 2, 3):
         cold = os.environ | {"DTWIN_CACHE_DIR": str(tmp_path / f"cache{ranks}")}
         options = [
@@ -21,6 +22,8 @@ def test_results_do_not_depend_on_the_ranks(tmp_path, case, particles):
             "--no-plots",
             "--set",
             f"inference.particles={particles}",
+            "--set",
+            f"inference.max_effort={effort}",
         ]
         done = dtwin("run", case, *options, ranks=ranks, env=cold)
         assert done.stdout.count("log-evidence") == 1

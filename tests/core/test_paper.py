@@ -47,13 +47,12 @@ def test_algorithm_2_is_exact_after_one_window_and_too_wide_after_many():
 
 @pytest.mark.fenicsx
 def test_heat_experiments():
-    short = dt.run(dt.load_case("heat-1d", {"inference.particles": 100})).summary
+    few = {"inference.particles": 100, "inference.max_effort": 1}
+    short = dt.run(dt.load_case("heat-1d", few)).summary
     assert short["final_norm"] / short["initial_norm"] == pytest.approx(0.0635, abs=3e-4)
     assert short["uncontrolled_final_norm"] / short["initial_norm"] == pytest.approx(
         0.0642, abs=1e-4
     )
-    long = dt.run(
-        dt.load_case("heat-1d-unstable", {"inference.particles": 100, "time.update_every": 25})
-    ).summary
+    long = dt.run(dt.load_case("heat-1d-unstable", few | {"time.update_every": 25})).summary
     assert long["uncontrolled_final_norm"] / long["initial_norm"] == pytest.approx(86, abs=1)
     assert long["final_norm"] < 0.05 * long["initial_norm"]

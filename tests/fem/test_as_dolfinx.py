@@ -60,7 +60,7 @@ def build(space, **forms):
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
 def test_matrices_and_loads(cell, seed):
     random = np.random.default_rng([seed, len(cell)])

@@ -19,7 +19,10 @@ def square_case(cells, **changes):
         **{"reaction": -0.5, "initial": dt.Initial("1 + cos(pi*x)", 0.5)} | changes,
     )
     return dt.Case(
-        system, dt.Time(0.05, 2, 10), dt.Inference(200), plant=dt.Plant({"a": 0.6, "b": -0.4})
+        system,
+        dt.Time(0.05, 2, 10),
+        dt.Inference(200, max_effort=1),
+        plant=dt.Plant({"a": 0.6, "b": -0.4}),
     )
 
 

@@ -46,7 +46,11 @@ def test_heater_board_is_a_ridge():
 
 def test_two_heaters():
     columns = {"Q1": "Heater 1", "Q2": "Heater 2", "T1": "Temperature 1", "T2": "Temperature 2"}
-    settings = {"log.columns": columns, "time.step": 1, "inference.particles": 200}
+    settings = {
+        "log.columns": columns,
+        "time.step": 1,
+        "inference": {"particles": 200, "max_effort": 1},
+    }
     case = dt.load_case(ROOT / "demos/heater_board.toml", settings)
     result = dt.fit(case, dt.read_log(shared("data/tclab/apm_mimo_steps.txt"), case))
     print(result)

@@ -16,6 +16,7 @@ _DRAWS = 2000
 _SMALLEST = 8  # distinct draws that make a mode
 _VALLEY = 0.4  # a gap is provably less dense than this share of what is typical on either side
 _FALSE_GAPS = 1e-4
+_PEAKS = (0, 1 / 64, 1 / 12)  # shares of the draws over which a density is measured
 _SPANS = (1, 4, 16, 64)  # of a gap, in draws: a deep one shows in one, a shallow one in many
 _SHARPENINGS = 5
 _MIXED_UP_TO = 32  # parameters; with more, only the parameters' own axes are searched
@@ -62,7 +63,7 @@ def _gap(points: Array) -> tuple[Array, float] | None:
     directions = _directions(points)
     shadows = np.sort(points @ directions, axis=0)
     surest, cut = _FALSE_GAPS / shadows.size, None
-    for peak in sorted({_SMALLEST - 1, max(count // 64, _SMALLEST - 1), max(count // 12, 8)}):
+    for peak in sorted({max(int(share * count), _SMALLEST - 1) for share in _PEAKS}):
         # The mean spacing at the densest place below and above each draw.
         spacings = (shadows[peak:] - shadows[:-peak]) / peak
         below, above = np.minimum.accumulate(spacings), np.minimum.accumulate(spacings[::-1])[::-1]

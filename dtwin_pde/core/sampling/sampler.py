@@ -20,9 +20,9 @@ from dtwin_pde.errors import NumericalError
 
 _LIVE_MARGIN, _FINAL_MARGIN = 2.0, 3.0  # standard errors that must fit into a tolerance
 _PATIENCE = 50  # stages of one update, past which starting from the prior is the shorter way
-_MOST_STAGES = 5000  # a thousand well-informed parameters take a few hundred
+_MOST_STAGES = 5000  # from the prior; past it, the data are taken to be broken
 _FEWEST_SWEEPS = 4
-_WANDERING = 150, 20  # sweeps, and more for each parameter: about what tempering a whole log takes
+_TEMPERING_SWEEPS, _SWEEPS_PER_PARAMETER = 150, 20  # about what a whole log takes from the prior
 _WITNESS_FROM, _WITNESS_GROWTH = 128, 4  # samples; all witnesses cost a third more than the last
 _WORN = 0.7  # the effective share of particles below which renewing them gains precision
 
@@ -57,8 +57,7 @@ class Sampler:
 
     def __init__(self, target: Target, settings: Inference, random: np.random.Generator) -> None:
         self.target, self._settings, self.progress = target, settings, Progress()
-        needed = checks.fewest_particles(len(target.parameters))
-        while len(target.parameters) and self._count < needed and self._work_harder():
+        while len(target.parameters) and self._too_few and self._work_harder():
             pass
         self.cloud = Cloud.of_prior(target.parameters, self._count, random)
 
@@ -74,8 +73,8 @@ class Sampler:
 
     def economize(self, random: np.random.Generator) -> None:
         """Thin a cloud that keeps wandering to a witness. The next review then starts afresh."""
-        wandering = self.cloud.sweeps > _WANDERING[0] + _WANDERING[1] * len(self.target.parameters)
-        if wandering and len(self.cloud) > self._witness_count:
+        usual = _TEMPERING_SWEEPS + _SWEEPS_PER_PARAMETER * len(self.target.parameters)
+        if self.cloud.sweeps > usual and len(self.cloud) > self._witness_count:
             self.cloud = self.cloud.resampled(self._witness_count, random)[0]
 
     def review(self, history: Record, random: np.random.Generator, *, final: bool) -> None:
@@ -133,6 +132,10 @@ class Sampler:
         return self._settings.particles * self.progress.effort if len(self.target.parameters) else 1
 
     @property
+    def _too_few(self) -> bool:
+        return self._count < checks.fewest_particles(len(self.target.parameters))
+
+    @property
     def _witness_count(self) -> int:
         needed = min(checks.fewest_particles(len(self.target.parameters)), self._count)
         return max(checking_size(self._count), needed)
@@ -157,7 +160,7 @@ class Sampler:
 
     def _fault(self, margin: float, witnesses: list[Cloud], *, missed: bool) -> Fault | None:
         cloud = self.cloud
-        if self._count < checks.fewest_particles(len(self.target.parameters)):
+        if self._too_few:
             return Fault.FEW
         if missed or any(checks.finds_more(witness, cloud) for witness in witnesses):
             return Fault.MISSED
@@ -171,9 +174,7 @@ class Sampler:
 
     def _measure(self, history: Record, random: np.random.Generator) -> None:
         """Take the evidence from the particles themselves, if that is more precise or differs."""
-        if self.cloud.measured or self._count < checks.fewest_particles(
-            len(self.target.parameters)
-        ):
+        if self.cloud.measured or self._too_few:
             return
         evidence = measure_evidence(self.cloud, self.target, history, random)
         allowed = checks.SIGNIFICANT * np.sqrt(evidence.variance + self.cloud.evidence_variance)
@@ -233,4 +234,6 @@ class Sampler:
 def _windows(samples: int) -> Iterator[tuple[int, int]]:
     start = 0
     while start < samples:
-        yield start, (start := start + max(start // 2, 4))
+        end = start + max(start // 2, 4)
+        yield start, end
+        start = end
