@@ -10,6 +10,7 @@ from support import closed_loop, dtwin, scalar_case, shared, summary
 
 import dtwin_pde as dt
 from dtwin_pde.core.sampling import sampler
+from dtwin_pde.core.sampling.mixtures import Mixture
 
 
 def regression(size, **inference):
@@ -77,6 +78,21 @@ def test_a_live_twin_finds_a_mode_that_its_first_samples_ruled_out():
     assert answer[0]["b"][0] > 0
     assert mean < 0.2
     assert abs(evidence) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tempering_keeps_the_mode_that_is_slower_to_narrow(seed):
+    problem = generate(4, most_rows=1000)
+    case = problem.case(particles=300).varied(time=dt.Time(update_every=1000))
+    assert dt.fit(case, problem.log, seed=seed).posterior.mean[1] == pytest.approx(1.852, abs=1e-3)
+
+
+def test_copies_of_a_few_particles_still_give_a_proposal():
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        few = random.normal(size=(3, 4)).repeat(300, axis=0)
+        points = np.vstack([few, 50 + random.normal(size=(600, 4))])
+        assert np.isfinite(Mixture.fit(points, points).log_density(points)).all()
 
 
 def test_too_few_particles_are_made_more():

@@ -83,6 +83,38 @@ class Cloud:
         log_evidence = float(self.log_evidence + largest + log_total)
         return replace(self, log_weights=log_weights - log_total, log_evidence=log_evidence)
 
+    def part(self, members: Array) -> Cloud:
+        """Return some of the particles, with their share of the evidence."""
+        chosen = self.positions[members], self.log_weights[members], self.log_likelihood[members]
+        part = Cloud(*chosen, self.log_evidence, self.step_size, self.evidence_variance)
+        return part.reweighted(np.zeros(len(members)))
+
+    def joined(self, parts: list[Cloud]) -> Cloud:
+        """Put together what has become of this cloud's parts, each weighted by its evidence."""
+        evidences = np.array([part.log_evidence for part in parts])
+        shares, log_evidence = normalized(evidences)
+        # Parts that have grown into each other count the same mass twice.
+        overlap = log_evidence - evidences.max()
+        return Cloud(
+            np.vstack([part.positions for part in parts]),
+            np.concatenate([p.log_weights + (p.log_evidence - log_evidence) for p in parts]),
+            np.concatenate([part.log_likelihood for part in parts]),
+            log_evidence,
+            banked_variance=shares @ [part.evidence_variance for part in parts] + overlap**2,
+            sweeps=self.sweeps + max(part.sweeps for part in parts),
+            unmixed=self.unmixed + parts[np.argmax(shares)].unmixed,
+        )
+
+    def pooled(self, count: int, random: np.random.Generator) -> Cloud:
+        """Return `count` equally weighted particles of a cloud whose order has no islands."""
+        parents = systematic(self.weights, count, random.uniform())
+        return replace(
+            self,
+            positions=self.positions[parents],
+            log_weights=np.full(count, -np.log(count)),
+            log_likelihood=self.log_likelihood[parents],
+        )
+
     def resampled(self, count: int, random: np.random.Generator) -> tuple[Cloud, Array]:
         """Return `count` particles, with relatives side by side, and the index of each parent."""
         weights, before, after = self.weights, _sizes(len(self)), _sizes(count)

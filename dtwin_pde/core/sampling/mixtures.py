@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,8 +88,7 @@ class Mixture:
         widening = (counts + 1) / np.maximum(counts - size - 1, 1)
         covariances = widening[:, None, None] * ((weights[:, None] * offsets) @ offsets.mT)
         variances = np.diagonal(covariances, axis1=1, axis2=2) + 1e-6 * points.var(axis=0)
-        roots = np.linalg.cholesky(covariances + 1e-14 * variances[:, None] * np.eye(size))
-        return cls(counts / counts.sum(), centres, roots)
+        return cls(counts / counts.sum(), centres, _roots(covariances, variances))
 
     def log_density(self, points: Array) -> Array:
         return self._membership(self._whiten(points)[1])[1]
@@ -146,6 +146,15 @@ class Mixture:
         densities = np.exp(np.maximum(sharpness * (logs - largest), -100))  # underflow is slow
         total = densities.sum(axis=0)
         return densities / total, largest + np.log(total)
+
+
+def _roots(covariances: Array, variances: Array) -> Array:
+    """Factorise with the least padding that works: copies of a few particles span no volume."""
+    padding = variances[:, None] * np.eye(variances.shape[1])
+    for share in (1e-14, 1e-10, 1e-6):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(covariances + share * padding)
+    return np.sqrt(padding)
 
 
 def _cross_validated_root(points: Array) -> Array:

@@ -6,7 +6,9 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.sampling.checks import fewest_particles
 from dtwin_pde.core.sampling.cloud import Cloud
+from dtwin_pde.core.sampling.modes import Mode, find_modes
 from dtwin_pde.core.sampling.moves import move
 from dtwin_pde.core.sampling.target import Target
 from dtwin_pde.core.sampling.weights import effective_size
@@ -16,6 +18,7 @@ from dtwin_pde.errors import NumericalError
 # into. The gap between the two spares the next sample a stage of its own.
 _RESAMPLE_BELOW, _TEMPER_TO = 0.5, 0.4
 _OF_SURVIVORS = 0.7  # the share to aim at when most particles are impossible at any temperature
+_MOST_BRANCHES = 16
 _UNMIXED_STAGE = 8  # it has cost about that many ordinary ones
 _SMALLEST_RISE, _BISECTIONS = -1024.0, 15  # as a power of 2; found to within 2%
 
@@ -35,8 +38,17 @@ class Passage:
 
         A stage whose moves do not mix counts several times.
         """
-        increments, temperature = self.target.increments(cloud.positions, self.old, self.new), 0.0
+        increments = self.target.increments(cloud.positions, self.old, self.new)
         check_alive(cloud.log_weights + increments, len(self.old) + len(self.new))
+        return self._climb(cloud, increments, 0.0, most_stages, 1 if self.old else _MOST_BRANCHES)
+
+    def renew(self, cloud: Cloud, count: int) -> Cloud:
+        """Resample a cloud that has seen `old` to `count` particles, and move them."""
+        return self._renewed(cloud, np.zeros(len(cloud)), 0.0, count)[0]
+
+    def _climb(
+        self, cloud: Cloud, increments: Array, temperature: float, most_stages: int, branches: int
+    ) -> Cloud | None:
         stages, unmixed = 0, cloud.unmixed
         while (stages := stages + 1) + _UNMIXED_STAGE * (cloud.unmixed - unmixed) <= most_stages:
             remaining = 1.0 - temperature
@@ -47,11 +59,34 @@ class Passage:
                 cloud, increments = self._renewed(cloud, increments, temperature, len(cloud))
             if temperature == 1.0:
                 return replace(cloud, log_likelihood=cloud.log_likelihood + increments)
+            if branches > 1 and not cloud.unmixed:
+                modes = find_modes(cloud.positions, cloud.weights)
+                if 1 < len(modes) <= branches:
+                    share = branches // len(modes)
+                    return self._branch(cloud, increments, temperature, most_stages, modes, share)
         return None
 
-    def renew(self, cloud: Cloud, count: int) -> Cloud:
-        """Resample a cloud that has seen `old` to `count` particles, and move them."""
-        return self._renewed(cloud, np.zeros(len(cloud)), 0.0, count)[0]
+    def _branch(
+        self,
+        cloud: Cloud,
+        increments: Array,
+        temperature: float,
+        most_stages: int,
+        modes: tuple[Mode, ...],
+        branches: int,
+    ) -> Cloud | None:
+        """Temper each mode by itself, or the first to narrow would starve the others."""
+        fewest = 2 * fewest_particles(len(self.target.parameters))
+        count, parts = min(max(len(cloud) // len(modes), fewest), len(cloud)), []
+        for mode in modes:
+            start = self._renewed(
+                cloud.part(mode.members), increments[mode.members], temperature, count
+            )
+            if (part := self._climb(*start, temperature, most_stages, branches)) is None:
+                return None
+            parts.append(part)
+        onward = replace(self, old=self.old + self.new, new=self.new[:0])
+        return onward.renew(cloud.joined(parts).pooled(len(cloud), self.random), len(cloud))
 
     def _renewed(
         self, cloud: Cloud, increments: Array, temperature: float, count: int
