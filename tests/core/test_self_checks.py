@@ -87,6 +87,15 @@ def test_tempering_keeps_the_mode_that_is_slower_to_narrow(seed):
     assert dt.fit(case, problem.log, seed=seed).posterior.mean[1] == pytest.approx(1.852, abs=1e-3)
 
 
+@pytest.mark.parametrize("every", ["auto", 1000])
+def test_a_cloud_that_creeps_towards_a_falling_noise_level_is_not_taken_for_mixed(every):
+    problem = generate(15, most_rows=1000)
+    case = problem.case(particles=500).varied(time=dt.Time(update_every=every))
+    posterior = dt.fit(case, problem.log).posterior
+    assert posterior.mean[2] == pytest.approx(0.02303, abs=0.2 * 0.0008)
+    assert posterior.log_evidence == pytest.approx(967.27, abs=0.1)
+
+
 def test_copies_of_a_few_particles_still_give_a_proposal():
     for seed in range(100):
         random = np.random.default_rng(seed)

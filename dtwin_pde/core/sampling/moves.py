@@ -9,6 +9,7 @@ its place. Each half of the particles moves by a fit to the other half, which ke
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _MEASURABLE = 0.3  # a correlation with the start; a smaller one drowns in noise
 _FORGOTTEN = 0.09  # with much more, particles trail a posterior that keeps moving
 _TAILS = 0.05  # a few far particles must not decide the correlation
 _SPREADING = 6 * _TAILS  # three times the share that a settled cloud has outside that range
+_DRIFT = 6.0  # over the root of the particles: three standard errors of a resampled cloud's shift
 
 Evaluate = Callable[[Array], Array]
 """Maps positions, shape (N, p), to the rows (old log-likelihood, its increment)."""
@@ -62,17 +64,21 @@ def move(
 
     count, density = len(positions), log_density(positions, likelihoods)
     halves = slice(None, count // 2), slice(count // 2, None)
-    memory, enough = _Memory(positions, density), None
+    memory = _Memory(positions, density)
+    widening = 1.0
     flexible = step_size < 1
     jump_share = _FIRST_JUMPS
     next_fit = 1
     for sweep in range(1, max_sweeps + 1):
         if sweep == next_fit:
             fits = [
-                Proposal.fit(target, positions[other], positions[half], flexible=flexible)
+                Proposal.fit(target, positions[other], positions[half], flexible=flexible).widened(
+                    widening
+                )
                 for half, other in (halves, halves[::-1])
             ]
-            next_fit *= 2
+            next_fit = 2 * sweep if widening == 1 else sweep + 1
+            widening = 1.0
         jumping = np.less(random.uniform(size=count), jump_share if flexible else 0.0)
         pairs = [
             fit.propose(positions[half], step_size, jumping[half], random)
@@ -92,33 +98,58 @@ def move(
             step_size = _adapted(step_size, rate)
         elif rate < _GOOD_FIT:
             flexible, next_fit = True, sweep + 1
-        if enough is None and (left := memory.correlation(positions, density)) < _MEASURABLE:
-            enough = max(sweep * math.log(_FORGOTTEN) / math.log(max(left, _FORGOTTEN)), 2)
-        if enough and sweep >= enough:
+        state = memory.judge(positions, density)
+        if state is _State.DRIFTING:
+            # Refitted to its own leading edge, a proposal would shrink before the cloud arrives.
+            widening, next_fit = 1 + positions.shape[1] ** -0.5, sweep + 1
+        elif state is _State.MIXED:
             break
-    return Moved(positions, likelihoods, step_size, sweep, enough is not None)
+    return Moved(positions, likelihoods, step_size, sweep, memory.timed)
+
+
+class _State(Enum):
+    MIXING = auto()
+    DRIFTING = auto()
+    MIXED = auto()
 
 
 class _Memory:
-    """How much the particles remember of their start, in each coordinate and in their density."""
+    """How much the particles remember of their start, in each coordinate and in their density.
+
+    Forgetting is not enough. Far from its target, a cloud's particles swap places quickly while the
+    whole of it creeps on. So if it has moved or spread out, the timing begins again.
+    """
 
     def __init__(self, positions: Array, density: Array) -> None:
+        self._needed: float | None = None
         self._restart(np.column_stack([positions, density]))
 
-    def correlation(self, positions: Array, density: Array) -> float:
-        """Return the largest correlation with the start."""
+    @property
+    def timed(self) -> bool:
+        return self._needed is not None
+
+    def judge(self, positions: Array, density: Array) -> _State:
+        """Take the particles after one more sweep."""
         features = np.column_stack([positions, density])
-        now = features.clip(*self._range)
-        if np.mean(now != features, axis=0).max() > max(_SPREADING, 4 / len(now)):
-            self._restart(features)  # they are still spreading out, as after a collapse
-            return 1.0
-        travelled, variances = ((now - self._start) ** 2).mean(axis=0), now.var(axis=0)
-        return float(1 - np.min(travelled / np.maximum(2 * variances, 1e-300)))
+        now, count = features.clip(*self._range), len(features)
+        variances = np.maximum(now.var(axis=0), 1e-300)
+        spreading = np.mean(now != features, axis=0).max() > max(_SPREADING, 4 / count)
+        shifts = (now - self._start).mean(axis=0)
+        if spreading or np.any(count * shifts**2 > _DRIFT**2 * variances):
+            self._restart(features)
+            return _State.DRIFTING
+        self._sweeps += 1
+        left = 1 - np.min(((now - self._start) ** 2).mean(axis=0) / (2 * variances))
+        if self._needed is None and left < _MEASURABLE:
+            self._needed = max(self._sweeps * math.log(_FORGOTTEN, max(left, _FORGOTTEN)), 2)
+        return _State.MIXED if self._needed and self._sweeps >= self._needed else _State.MIXING
 
     def _restart(self, features: Array) -> None:
         outer = int(_TAILS * len(features))
         self._range = np.sort(features, axis=0)[[outer, -1 - outer]]
         self._start = features.clip(*self._range)
+        self._sweeps = 0
+        self._needed = None
 
 
 def _adapted(step_size: float, rate: float) -> float:

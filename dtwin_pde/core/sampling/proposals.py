@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Proposal:
         held_out = chart.forward(others)[0]
         held_out = held_out[np.isfinite(held_out).all(axis=1)]
         return cls(chart, Mixture.fit(chart.forward(points)[0], held_out))
+
+    def widened(self, factor: float) -> Proposal:
+        return replace(self, mixture=replace(self.mixture, roots=factor * self.mixture.roots))
 
     def log_density(self, positions: Array) -> Array:
         with np.errstate(all="ignore"):

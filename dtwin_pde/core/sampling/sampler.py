@@ -86,11 +86,12 @@ class Sampler:
         if len(self.cloud) < self._count:
             self._restart(history, witnesses, random)
         elif samples > progress.witnessed_at and (final or samples >= due):
-            witnesses.append(self._from_prior(self._witness_count, history, random, in_order=False))
+            witness = self._from_prior(self._witness_count, history, random, in_order=False)
+            witnesses.append(self._measured(witness, history, random))
             progress.witnessed_at = samples
 
         margin, restarts = _FINAL_MARGIN if final else _LIVE_MARGIN, 0
-        self._measure(history, random)
+        self.cloud = self._measured(self.cloud, history, random)
         fault = self._fault(margin, witnesses, missed=progress.fault == Fault.MISSED)
         if (fault or final) and checks.drowned_in_round_off(self.cloud, self.target, history):
             fault = Fault.ROUND_OFF
@@ -100,13 +101,13 @@ class Sampler:
             stale = samples > progress.restarted_at * (1 if final else 2)
             worn = self.cloud.effective < _WORN * self._count
             if fault is Fault.MEANS and (worn or self._work_harder()):
-                self._renew(history, random)
+                self.cloud = self._renewed(self.cloud, self._count, history, random)
             elif (final or not restarts) and (stale or self._work_harder()):
                 self._restart(history, witnesses, random)
                 restarts += 1
             else:
                 break
-            self._measure(history, random)
+            self.cloud = self._measured(self.cloud, history, random)
             fault = self._fault(margin, witnesses, missed=False)
         progress.fault = fault
 
@@ -172,23 +173,24 @@ class Sampler:
             return Fault.MEANS
         return None
 
-    def _measure(self, history: Record, random: np.random.Generator) -> None:
+    def _measured(self, cloud: Cloud, history: Record, random: np.random.Generator) -> Cloud:
         """Take the evidence from the particles themselves, if that is more precise or differs."""
-        if self.cloud.measured or self._too_few:
-            return
-        evidence = measure_evidence(self.cloud, self.target, history, random)
-        allowed = checks.SIGNIFICANT * np.sqrt(evidence.variance + self.cloud.evidence_variance)
-        surprised = abs(evidence.logarithm - self.cloud.log_evidence) > allowed
+        if cloud.measured or self._too_few:
+            return cloud
+        evidence = measure_evidence(cloud, self.target, history, random)
+        allowed = checks.SIGNIFICANT * np.sqrt(evidence.variance + cloud.evidence_variance)
+        surprised = abs(evidence.logarithm - cloud.log_evidence) > allowed
         if surprised:  # then the weights of the modes may be off too
-            self._renew(history, random)
-            evidence = measure_evidence(self.cloud, self.target, history, random)
-        if evidence.variance < (np.inf if surprised else self.cloud.evidence_variance):
-            self.cloud = self.cloud.with_evidence(*evidence)
-        self.cloud = replace(self.cloud, measured=True)
+            cloud = self._renewed(cloud, len(cloud), history, random)
+            evidence = measure_evidence(cloud, self.target, history, random)
+        if evidence.variance < (np.inf if surprised else cloud.evidence_variance):
+            cloud = cloud.with_evidence(*evidence)
+        return replace(cloud, measured=True)
 
-    def _renew(self, history: Record, random: np.random.Generator) -> None:
-        passage = Passage(self.target, history, history[:0], self._sweeps, random)
-        self.cloud = passage.renew(self.cloud, self._count)
+    def _renewed(
+        self, cloud: Cloud, count: int, history: Record, random: np.random.Generator
+    ) -> Cloud:
+        return Passage(self.target, history, history[:0], self._sweeps, random).renew(cloud, count)
 
     def _restart(
         self, history: Record, witnesses: list[Cloud], random: np.random.Generator
@@ -197,16 +199,15 @@ class Sampler:
         progress = self.progress
         fresh = self._from_prior(self._count, history, random, in_order=progress.in_order)
         progress.restarted_at = progress.witnessed_at = len(history)
-        witnesses.append(self.cloud)
-        self.cloud = fresh
-        self._measure(history, random)
+        witnesses.append(self._measured(self.cloud, history, random))
+        self.cloud = self._measured(fresh, history, random)
         if any(checks.finds_more(witness, self.cloud) for witness in witnesses):
             progress.in_order = not progress.in_order
             witnesses.append(self.cloud)
             witnesses.sort(key=lambda cloud: cloud.log_evidence)
             self.cloud = witnesses.pop()
         if len(self.cloud) < self._count:
-            self._renew(history, random)
+            self.cloud = self._renewed(self.cloud, self._count, history, random)
 
     def _from_prior(
         self, count: int, history: Record, random: np.random.Generator, *, in_order: bool
