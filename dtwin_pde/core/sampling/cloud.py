@@ -30,6 +30,7 @@ class Cloud:
         measured: whether the evidence has been measured afresh since the particles last moved.
         sweeps: how many it has taken since the prior.
         unmixed: how many rounds of moves have ended before the particles forgot their start.
+        irregular: whether the last moves needed more than one Student t.
     """
 
     positions: Array
@@ -42,6 +43,7 @@ class Cloud:
     measured: bool = False
     sweeps: int = 0
     unmixed: int = 0
+    irregular: bool = False
 
     @classmethod
     def of_prior(cls, parameters: Parameters, count: int, random: np.random.Generator) -> Cloud:

@@ -72,16 +72,21 @@ def _gap(points: Array) -> tuple[Array, float] | None:
             usual = np.maximum(below[: len(low)], above[peak + span :])
             ratios = (high - low) / span / np.maximum(usual, 1e-300)
             row, column = np.unravel_index(np.argmax(ratios), ratios.shape)
+            if _chance(ratios[row, column], span, peak) >= surest:
+                continue
             # Where a ridge folds, its shadow has a sharp peak; so compare with the median spacing.
             sides = spacings[: row + 1, column], spacings[row + peak + span :, column]
             typical = max(*map(np.median, sides), 1e-300)
             ratio = (high[row, column] - low[row, column]) / span / typical
-            # Sums of spacings are gamma variables, so their ratio follows Fisher's law.
-            chance = fdtrc(2 * span, 2 * peak, _VALLEY * ratio)
-            if chance < surest:
+            if (chance := _chance(ratio, span, peak)) < surest:
                 middle = (low[row, column] + high[row, column]) / 2
                 surest, cut = chance, (directions[:, column], float(middle))
     return cut
+
+
+def _chance(ratio: float, span: int, peak: int) -> float:
+    """Sums of spacings are gamma variables, so their ratio follows Fisher's law."""
+    return float(fdtrc(2 * span, 2 * peak, _VALLEY * ratio))
 
 
 def _directions(points: Array) -> Array:

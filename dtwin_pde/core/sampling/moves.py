@@ -41,6 +41,7 @@ class Moved(NamedTuple):
     step_size: float
     sweeps: int
     mixed: bool
+    irregular: bool
 
 
 def move(
@@ -104,7 +105,7 @@ def move(
             widening, next_fit = 1 + positions.shape[1] ** -0.5, sweep + 1
         elif state is _State.MIXED:
             break
-    return Moved(positions, likelihoods, step_size, sweep, memory.timed)
+    return Moved(positions, likelihoods, step_size, sweep, memory.timed, flexible)
 
 
 class _State(Enum):

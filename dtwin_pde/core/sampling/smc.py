@@ -59,7 +59,7 @@ class Passage:
                 cloud, increments = self._renewed(cloud, increments, temperature, len(cloud))
             if temperature == 1.0:
                 return replace(cloud, log_likelihood=cloud.log_likelihood + increments)
-            if branches > 1 and not cloud.unmixed:
+            if branches > 1 and cloud.irregular and not cloud.unmixed:
                 modes = find_modes(cloud.positions, cloud.weights)
                 if 1 < len(modes) <= branches:
                     share = branches // len(modes)
@@ -109,6 +109,7 @@ class Passage:
             step_size=moved.step_size,
             sweeps=cloud.sweeps + moved.sweeps,
             unmixed=cloud.unmixed + (not moved.mixed),
+            irregular=moved.irregular,
         )
         return cloud, moved.likelihoods[1]
 
