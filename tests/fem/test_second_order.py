@@ -6,9 +6,11 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.linalg import expm
 
 import dtwin_pde as dt
+from dtwin_pde.discretization.reduction.paired_basis import paired
 
 SIDES = [(0, 0.0), (0, 1.0), (1, 0.0), (1, 0.25)]
 HELD = st.sets(st.tuples(st.sampled_from(SIDES), st.integers(0, 1)), max_size=3)
@@ -124,3 +126,13 @@ def test_a_string_that_keeps_its_energy_is_not_stabilised(gain):
     assert result.summary["verdict"] == "not stabilised"
     assert result.series["energy"] == pytest.approx(np.pi**2 / 4, rel=0.01)
     assert "the energy went from" in str(result)
+
+
+def test_shapes_that_nearly_repeat_each_other_give_an_orthonormal_basis():
+    random = np.random.default_rng(0)
+    product = sparse.diags_array(np.append(np.geomspace(1, 1e8, 300), np.ones(300))).tocsr()
+    shapes = (
+        random.normal(size=(300, 60)) * np.geomspace(1, 1e-12, 60) @ random.normal(size=(60, 280))
+    )
+    basis = paired(shapes + 1e-10 * random.normal(size=shapes.shape), product)
+    np.testing.assert_allclose(basis.T @ (product @ basis), np.eye(basis.shape[1]), atol=1e-8)

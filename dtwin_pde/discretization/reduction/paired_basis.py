@@ -7,12 +7,15 @@ It keeps rigid motions rigid, and is stable wherever those three matrices make t
 import numpy as np
 
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.discretization.reduction.projection import new_directions
+from dtwin_pde.discretization.reduction.projection import new_directions, principal_directions
+
+_BLOCK = 8
 
 
-def displacement_product(product: Matrix) -> Matrix:
-    half = product.shape[0] // 2
-    return product[:half, :half]
+def principal_shapes(states: Array, product: Matrix) -> Array:
+    """Return the shapes that the states are made of, the most important first."""
+    half = len(states) // 2
+    return principal_directions(shapes_of(states, product), product[:half, :half])
 
 
 def shapes_of(states: Array, product: Matrix) -> Array:
@@ -28,10 +31,14 @@ def shapes_of(states: Array, product: Matrix) -> Array:
 def paired(shapes: Array, product: Matrix) -> Array:
     """Return orthonormal states: each new shape as a displacement, and then as a velocity."""
     half = len(shapes)
-    velocities = new_directions(shapes, np.empty((half, 0)), product[half:, half:])
+    velocities, mass = np.empty((half, 0)), product[half:, half:]
+    # Many shapes nearly repeat earlier ones, and one long pass would lose their orthogonality.
+    for first in range(0, shapes.shape[1], _BLOCK):
+        added = new_directions(shapes[:, first : first + _BLOCK], velocities, mass)
+        velocities = np.hstack([velocities, added])
     displacements = velocities
     for _ in range(2):  # the second pass restores what cancellation cost the first
-        gram = displacements.T @ (displacement_product(product) @ displacements)
+        gram = displacements.T @ (product[:half, :half] @ displacements)
         displacements = np.linalg.solve(np.linalg.cholesky(gram), displacements.T).T
     basis = np.zeros((2 * half, 2 * velocities.shape[1]))
     basis[:half, 0::2], basis[half:, 1::2] = displacements, velocities

@@ -16,7 +16,7 @@ from dtwin_pde.discretization.reduction.basis import (
     field_terms,
     with_rules,
 )
-from dtwin_pde.discretization.reduction.paired_basis import displacement_product, paired, shapes_of
+from dtwin_pde.discretization.reduction.paired_basis import paired, principal_shapes, shapes_of
 from dtwin_pde.discretization.reduction.projection import (
     inner_product,
     new_directions,
@@ -172,7 +172,7 @@ class Reducer:
         start, product = self.start, self.product
         if not self.system.second_order:
             return np.hstack([start, new_directions(self.modes, start, product)])
-        shapes = principal_directions(shapes_of(self.modes, product), displacement_product(product))
+        shapes = principal_shapes(self.modes, product)
         return paired(np.hstack([shapes_of(start, product), shapes]), product)
 
     def _smallest_basis(self, training: list[_Draw]) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.reduction.paired_basis import paired, shapes_of
+from dtwin_pde.discretization.reduction.paired_basis import paired, principal_shapes
 from dtwin_pde.discretization.reduction.projection import inner_product, new_directions, project
 from dtwin_pde.discretization.reduction.responses import Responses, Workload, respond
 from dtwin_pde.errors import InputError
@@ -37,7 +37,7 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
 
     def on(basis: Array) -> Reference:
         if system.second_order:
-            basis = paired(shapes_of(basis, product), product)
+            basis = paired(principal_shapes(basis, product), product)
         small = project(fixed, basis, product @ basis)
         matrices = small.evaluate(parameters[None])
         if not matrices.finite:
