@@ -143,7 +143,7 @@ def show_window(fields: dict[str, Any]) -> None:
     plotter.add_slider_widget(
         show_time,
         [times[0], times[-1]],
-        times[0],
+        value=times[0],
         title="time",
         pointa=(0.1, 0.1),
         pointb=(0.9, 0.1),
