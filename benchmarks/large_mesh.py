@@ -8,7 +8,9 @@ import time
 
 from common import ROOT, print_table
 
-import dtwin_pde as dt
+import numpy as np
+
+from dtwin_pde.core.learning import Learning
 from dtwin_pde.runs.run import Run
 
 sys.path.append(str(ROOT / "demos"))
@@ -16,20 +18,21 @@ from heat_sink import heat_sink
 
 
 def measure(resolution):
-    start, update, timings = time.perf_counter(), dt.Twin.update, []
+    start, learn, timings = time.perf_counter(), Learning.learn, []
 
-    def timed(twin):
+    def timed(learning, samples, *, final):
         before = time.perf_counter()
-        update(twin)
+        lesson = learn(learning, samples, final=final)
         timings.append(time.perf_counter() - before)
+        return lesson
 
     case = heat_sink(resolution)
     case.model.warm_up()
     reduced, job = time.perf_counter(), Run(case, 0, None)
-    dt.Twin.update = timed
+    Learning.learn = timed
     while job.done < job.total:
         job.advance()
-    dt.Twin.update = update
+    Learning.learn = learn
     summary = job.result().summary
     return [
         f"{case.system.states:,}",
@@ -37,7 +40,8 @@ def measure(resolution):
         f"{reduced - start:.0f} s",
         f"{time.perf_counter() - start:.0f} s",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
-        f"{1e3 * sum(timings) / (len(timings) - 1):.0f} ms",
+        f"{1e3 * np.median(timings):.0f} ms",
+        f"{max(timings):.1f} s",
         summary["reduction"]["log_likelihood_error"],
     ]
 
@@ -50,7 +54,8 @@ if __name__ == "__main__":
             "assembly and reduction",
             "whole run",
             "peak memory",
-            "per update",
+            "median update",
+            "longest update",
             "log-likelihood error",
         ]
         print_table(header, [measure(2), measure(5)])
