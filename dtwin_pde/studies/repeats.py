@@ -14,8 +14,18 @@ from dtwin_pde.errors import InputError, NumericalError, TwinWarning, check_coun
 from dtwin_pde.plants.simulated import Plant, SimulatedPlant
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
+from dtwin_pde.runs.diagnostics import assess_numerics
 from dtwin_pde.runs.run import planned_samples
 from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
+from dtwin_pde.systems.log import Log
+
+_Row = tuple[float, Array, Array, Array]  # of a log: time, z, u and d
+
+_CHECKS = {
+    "converged": "the sampler did not converge",
+    "numerically_sound": "the reduction or the time scheme moved the posterior, which spoils the "
+    "errors and the coverage",
+}
 
 
 class Performance(TypedDict):
@@ -30,6 +40,7 @@ class StudySummary(Performance):
     runs: int
     reference: Performance
     converged: float
+    numerically_sound: float
     coverage: float | None
     parameters: dict[str, dict[str, float]]
 
@@ -38,8 +49,8 @@ class StudySummary(Performance):
 class Study:
     """The outcome of `study`.
 
-    `runs` has one row for each run: seed, cost, stabilized, reference_cost,
-    reference_stabilized and converged, and with shape (runs, p): truth, mean, std and covered.
+    `runs` has one row for each run: seed, cost, stabilized, reference_cost, reference_stabilized,
+    converged and numerically_sound, and with shape (runs, p): truth, mean, std and covered.
     """
 
     names: tuple[str, ...]
@@ -71,6 +82,7 @@ class Study:
             **_performance(runs["cost"], runs["stabilized"]),
             "reference": _performance(runs["reference_cost"], runs["reference_stabilized"]),
             "converged": float(runs["converged"].mean()),
+            "numerically_sound": float(runs["numerically_sound"].mean()),
             "coverage": float(runs["covered"].mean()) if self.names else None,
             "parameters": parameters,
         }
@@ -113,13 +125,14 @@ def study(
             )
         if progress:
             progress(len(rows))
-    if doubtful := sum(not row["converged"] for row in rows):
-        warnings.warn(
-            f"In {doubtful} of {runs} runs the sampler did not converge. `dtwin run` with the seed "
-            "of one says why.",
-            TwinWarning,
-            stacklevel=2,
-        )
+    for check, failure in _CHECKS.items():
+        if doubtful := sum(not row[check] for row in rows):
+            warnings.warn(
+                f"In {doubtful} of {runs} runs {failure}. "
+                "`dtwin run` with the seed of one says why.",
+                TwinWarning,
+                stacklevel=2,
+            )
     return Study(
         case.system.parameters.names, {key: np.array([row[key] for row in rows]) for key in rows[0]}
     )
@@ -129,10 +142,11 @@ def _one_run(case: Case, seed: int) -> dict[str, Any]:
     twin, plant = case.twin(seed), case.simulated_plant(seed)
     with np.errstate(all="ignore"):
         free = _without_control(case, copy.copy(plant))
-    cost, stabilized = _play(case, twin, copy.copy(plant), free)
+    logged: list[_Row] = []
+    cost, stabilized = _play(case, twin, copy.copy(plant), free, logged)
     control = replace(case.control, observer="kalman", scheme=None)
     informed = Twin(case.model.knowing(plant.truth), case.inference, control)
-    reference_cost, reference_stabilized = _play(case, informed, plant, free)
+    reference_cost, reference_stabilized = _play(case, informed, plant, free, [])
     low, high = twin.posterior.quantile([0.05, 0.95])
     return {
         "seed": seed,
@@ -145,10 +159,22 @@ def _one_run(case: Case, seed: int) -> dict[str, Any]:
         "std": twin.posterior.std,
         "covered": (low <= plant.truth) & (plant.truth <= high),
         "converged": twin.posterior.converged,
+        "numerically_sound": _numerically_sound(twin, logged),
     }
 
 
-def _play(case: Case, twin: Twin, plant: SimulatedPlant, free: Course) -> tuple[float, bool]:
+def _numerically_sound(twin: Twin, logged: list[_Row]) -> bool:
+    learnt = logged[: twin.posterior.samples]
+    if not learnt:
+        return True
+    record = twin.model.record(Log(*map(np.array, zip(*learnt, strict=True))), held=True)
+    return assess_numerics(twin.model, record, twin.posterior, twin.notes)["numerically_sound"]
+
+
+def _play(
+    case: Case, twin: Twin, plant: SimulatedPlant, free: Course, logged: list[_Row]
+) -> tuple[float, bool]:
+    """Return the cost and whether the plant was stabilised. The samples are added to `logged`."""
     squares, sizes, outputs = 0.0, [], []
     try:
         for _ in range(planned_samples(case)):
@@ -157,7 +183,9 @@ def _play(case: Case, twin: Twin, plant: SimulatedPlant, free: Course) -> tuple[
             outputs.append(plant.outputs)
             if not max(norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
                 return OVERFLOW, False
-            u = twin.step(plant.measure(), d=plant.d)
+            z = plant.measure()
+            u = twin.step(z, d=plant.d)
+            logged.append((plant.time, z, u, plant.d))
             squares += norm**2 + u @ u
             plant.advance(u)
         twin.confirm()

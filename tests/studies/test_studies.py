@@ -124,3 +124,29 @@ def test_placement_against_enumeration_and_with_spacing():
     assert np.diff(np.sort([0, *np.ravel(spaced)])).min() >= 0.4
     with pytest.raises(dt.InputError, match="do not fit"):
         dt.place(case, 3, keep=["T0"], spacing=0.4)
+
+
+def heated_rod(tolerance):
+    system = rod(
+        mesh={"interval": [0, 1], "cells": 200},
+        reaction=-1,
+        actuators=[dt.Actuator(name="u", box=[[0.1, 0.3]], gain=5)],
+        noise=dt.Noise(1e-4),
+        initial=dt.Initial(1, 0.25, 0.3),
+    )
+    reduction = dt.Reduction(tolerance=tolerance)
+    return dt.Case(system, dt.Time(0.05, 2), dt.Inference(300), reduction=reduction)
+
+
+def stepped(scheme):
+    time = dt.Time(0.5, 10, scheme=scheme)
+    return scalar_case(dt.Uniform(0, 2), 1, variance=1e-4, time=time)
+
+
+@pytest.mark.parametrize(
+    ("build", "coarse", "fine"), [(heated_rod, 20, 0.001), (stepped, "euler", "exact")]
+)
+def test_a_study_warns_of_a_model_too_coarse_for_its_intervals(build, coarse, fine):
+    with pytest.warns(dt.TwinWarning, match="In 2 of 2 runs the reduction or the time scheme"):
+        assert dt.study(build(coarse), 2, truths=True).summary()["numerically_sound"] == 0
+    assert dt.study(build(fine), 2, truths=True).summary()["numerically_sound"] == 1
