@@ -15,11 +15,10 @@ from dtwin_pde.plants.simulated import Plant, SimulatedPlant
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.diagnostics import assess_numerics
+from dtwin_pde.runs.result import Rows
 from dtwin_pde.runs.run import planned_samples
 from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
 from dtwin_pde.systems.log import Log
-
-_Row = tuple[float, Array, Array, Array]  # of a log: time, z, u and d
 
 _CHECKS = {
     "converged": "the sampler did not converge",
@@ -142,11 +141,11 @@ def _one_run(case: Case, seed: int) -> dict[str, Any]:
     twin, plant = case.twin(seed), case.simulated_plant(seed)
     with np.errstate(all="ignore"):
         free = _without_control(case, copy.copy(plant))
-    logged: list[_Row] = []
+    logged = Rows()
     cost, stabilized = _play(case, twin, copy.copy(plant), free, logged)
     control = replace(case.control, observer="kalman", scheme=None)
     informed = Twin(case.model.knowing(plant.truth), case.inference, control)
-    reference_cost, reference_stabilized = _play(case, informed, plant, free, [])
+    reference_cost, reference_stabilized = _play(case, informed, plant, free, Rows())
     low, high = twin.posterior.quantile([0.05, 0.95])
     return {
         "seed": seed,
@@ -163,16 +162,16 @@ def _one_run(case: Case, seed: int) -> dict[str, Any]:
     }
 
 
-def _numerically_sound(twin: Twin, logged: list[_Row]) -> bool:
-    learnt = logged[: twin.posterior.samples]
-    if not learnt:
+def _numerically_sound(twin: Twin, logged: Rows) -> bool:
+    columns, learnt = logged.arrays(), twin.posterior.samples
+    if not (columns and learnt):
         return True
-    record = twin.model.record(Log(*map(np.array, zip(*learnt, strict=True))), held=True)
+    record = twin.model.record(Log(**columns), held=True)[:learnt]
     return assess_numerics(twin.model, record, twin.posterior, twin.notes)["numerically_sound"]
 
 
 def _play(
-    case: Case, twin: Twin, plant: SimulatedPlant, free: Course, logged: list[_Row]
+    case: Case, twin: Twin, plant: SimulatedPlant, free: Course, logged: Rows
 ) -> tuple[float, bool]:
     """Return the cost and whether the plant was stabilised. The samples are added to `logged`."""
     squares, sizes, outputs = 0.0, [], []
@@ -185,7 +184,7 @@ def _play(
                 return OVERFLOW, False
             z = plant.measure()
             u = twin.step(z, d=plant.d)
-            logged.append((plant.time, z, u, plant.d))
+            logged.append(time=plant.time, z=z, u=u, d=plant.d)
             squares += norm**2 + u @ u
             plant.advance(u)
         twin.confirm()
