@@ -25,7 +25,7 @@ def scaled(matrix: Matrix, factor: Any, parameters: Parameters) -> ScaledTerm:
     if expression.operation == "negate":  # so that k and -k share a term
         return scaled(-matrix, expression.operands[0], parameters)
     weight = ScalarCoefficient(expression, parameters)
-    if not expression.names.isdisjoint(parameters.names):
+    if not expression.names.isdisjoint(parameters.varying):
         return ScaledTerm(matrix, weight)
     value = float(weight(parameters.median()[None]))
     if not np.isfinite(value):

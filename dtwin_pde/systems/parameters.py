@@ -2,7 +2,7 @@
 
 import keyword
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,21 @@ from dtwin_pde.systems.written import (
 Priors = Mapping[str, Prior | float]
 """Each name has a prior, or a plain number if its value is known."""
 
+TIME = "t"
+NOMINAL = 1.0
+"""The value of a signal where none is given. Unlike 0, it switches no term off."""
+
 
 class Parameters:
-    """Independent priors, flattened to the columns of an (N, p) array in the order given."""
+    """Independent priors, flattened to the columns of an (N, p) array in the order given.
 
-    def __init__(self, priors: Priors) -> None:
+    Attributes:
+        signals: known functions of time that expressions may use besides the parameters: `t` and
+            disturbances. An array of parameters may carry all their values as further columns. A
+            parameter hides a signal of its name.
+    """
+
+    def __init__(self, priors: Priors, signals: Iterable[str] = ()) -> None:
         self.priors: dict[str, Prior] = {}
         self.known: dict[str, float] = {}
         self.columns: dict[str, slice] = {}
@@ -40,6 +50,7 @@ class Parameters:
             if len(names) > limits.PARAMETERS:
                 raise InputError(f"parameters: the limit is {limits.PARAMETERS:,} unknowns")
         self.names = tuple(names)
+        self.signals = tuple(name for name in dict.fromkeys(signals) if name not in priors)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -47,7 +58,12 @@ class Parameters:
     @property
     def symbols(self) -> tuple[str, ...]:
         """What expressions may refer to."""
-        return (*self.names, *self.known)
+        return (*self.names, *self.known, *self.signals)
+
+    @property
+    def varying(self) -> tuple[str, ...]:
+        """The symbols that have no fixed value."""
+        return (*self.names, *self.signals)
 
     @property
     def bounds(self) -> Array:
@@ -57,7 +73,17 @@ class Parameters:
     def by_symbol(self, values: Array) -> dict[str, Array | np.float64]:
         """Return each symbol's values, as a column of shape (N, 1) or a number."""
         known = {name: np.float64(value) for name, value in self.known.items()}
-        return {name: values[:, j : j + 1] for j, name in enumerate(self.names)} | known
+        columns = self.names
+        if values.shape[1] > len(columns):
+            columns = self.varying
+        else:
+            known |= dict.fromkeys(self.signals, np.float64(NOMINAL))
+        return {name: values[:, j : j + 1] for j, name in enumerate(columns)} | known
+
+    def with_signals(self, values: Array, signals: Array) -> Array:
+        """Append all signals, shape (s,) or (N, s), to parameters of shape (p,) or (N, p)."""
+        columns = np.broadcast_to(signals, (*values.shape[:-1], len(self.signals)))
+        return np.concatenate([values[..., : len(self)], columns], axis=-1)
 
     def from_latent(self, latent: Array) -> Array:
         """Map standard normal draws, shape (N, p), to draws from the prior."""
@@ -129,7 +155,7 @@ class Parameters:
         return np.array(flat, dtype=float)
 
     def describe(self, values: Array) -> str:
-        pairs = [f"{name} = {value:.4g}" for name, value in zip(self.names, values, strict=True)]
+        pairs = [f"{name} = {value:.4g}" for name, value in zip(self.names, values, strict=False)]
         return first_few(pairs, 6) or "the known values"
 
     def _by_prior(self, table: Array, function: Callable[[Prior, Array], Array]) -> Array:
