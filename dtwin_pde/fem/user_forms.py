@@ -23,6 +23,7 @@ from dtwin_pde.fem.quadrature_rules import (
     reference_cell,
 )
 from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.watch import Watch
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import OPERATIONS, Expression, apply, number
 from dtwin_pde.systems.factoring import ONE, product
@@ -58,13 +59,16 @@ class FormReader:
     def __init__(self, space: Space, parameters: Parameters, notes: Notes) -> None:
         self.space, self.parameters, self._notes = space, parameters, notes
         constants = {
-            name: ufl.Constant(space.domain.mesh.ufl_domain()) for name in parameters.names
+            name: ufl.Constant(space.domain.mesh.ufl_domain()) for name in parameters.varying
         }
         self._names = {constant: name for name, constant in constants.items()}
         self.symbols = _Symbols(parameters.known)
         for name, prior in parameters.priors.items():
             entries = [constants[key] for key in parameters.names[parameters.columns[name]]]
             self.symbols[name] = ufl.as_vector(entries) if prior.size else entries[0]
+        self.symbols.update({name: constants[name] for name in parameters.signals})
+        self._watch = Watch()
+        self._watch.add(space.domain.mesh, "the space")
         self._fields: dict[Any, str] = {}
         self._uncertain: Callable[[Any], bool] = cache(
             lambda node: node in self._names or any(map(self._uncertain, node.ufl_operands))
@@ -80,7 +84,26 @@ class FormReader:
         """`given` is a form, or a function from the mapping of parameters to one."""
         return given(self.symbols) if callable(given) and not isinstance(given, ufl.Form) else given
 
-    def read(self, given: Any, rank: int) -> ParametricMatrix:
+    def watch(self, thing: Any, label: str) -> None:
+        """Add a Constant or Function that the system uses outside its forms."""
+        self._watch.add(thing, label)
+
+    def watched(self) -> Callable[[], None]:
+        """Return a check that the mesh, and each Constant and Function read, is as it was."""
+        return self._watch
+
+    def read_affine(
+        self, given: Any, *, label: str = "a form"
+    ) -> tuple[ParametricMatrix, ParametricMatrix]:
+        """Return a form's bilinear part, and its terms without a trial function as a column."""
+        form, column = self.form(given), ParametricMatrix((self.space.size, 1))
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+            return self.read(form, 2), column
+        if not (load := ufl.rhs(form)).empty():
+            form, column = ufl.lhs(form), -self.read(load, 1, label=label)
+        return self.read(form, 2, label=label), column
+
+    def read(self, given: Any, rank: int, *, label: str = "a form") -> ParametricMatrix:
         form = self.form(given)
         kind = "bilinear" if rank == 2 else "linear"
         if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
@@ -91,6 +114,9 @@ class FormReader:
             argument.ufl_function_space() != self.space.functions for argument in form.arguments()
         ):
             raise InputError("its test and trial functions must be of the given function space")
+        for thing in (*form.constants(), *form.coefficients()):
+            if thing not in self._names:
+                self.watch(thing, label)
         shape = (self.space.size, self.space.size if rank == 2 else 1)
         total, plain = ParametricMatrix(shape), dict[Expression, list[Any]]()
         for integral in self._with_fixed_rules(form):
@@ -103,7 +129,7 @@ class FormReader:
                     grouped[coefficient] + rest if coefficient in grouped else rest
                 )
             for coefficient, rest in grouped.items():
-                if coefficient.names.issubset(self.parameters.names):
+                if coefficient.names.issubset(self.parameters.varying):
                     plain.setdefault(coefficient, []).append(integral.reconstruct(integrand=rest))
                 else:
                     total += self._pointwise(integral, coefficient, rest, rank)
@@ -129,7 +155,7 @@ class FormReader:
             yield ONE, node
             return
         bare = not self._has_arguments(node)
-        if bare and (whole := self._expression(node)).names.issubset(self.parameters.names):
+        if bare and (whole := self._expression(node)).names.issubset(self.parameters.varying):
             yield whole, ufl.as_ufl(1)
         elif isinstance(node, classes.Sum):
             for operand in node.ufl_operands:
