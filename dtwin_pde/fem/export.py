@@ -10,10 +10,10 @@ from scipy import sparse
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, Notes, about
 from dtwin_pde.fem.devices import Column, centre, footprint, has_unknown_point, median_point
+from dtwin_pde.fem.dynamics import dynamics
 from dtwin_pde.fem.points import point_rows
 from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
 from dtwin_pde.fem.readings import read_sensors
-from dtwin_pde.fem.second_order import SecondOrder
 from dtwin_pde.fem.solvers import PetscSolver
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
@@ -74,14 +74,19 @@ def export(
         if np.any(lag != 0):
             _warn_of_unlagged_share(name, column, lifted, parameters, notes)
     loads = equation.loads - equation.stiffness @ lifted
-    M, K = equation.mass.transformed(keep, keep), equation.stiffness.transformed(keep, keep)
-    A, energy = -K, None
-    into_state = into_equation = sparse.eye_array(len(space.free), format="csr")
-    if equation.damping is not None:
-        motion = SecondOrder(M, equation.damping.transformed(keep, keep), K, space.domain.dimension)
-        (M, A), energy = motion.first_order(parameters.median()), motion.energy
-        halves = sparse.eye_array(M.shape[0], format="csr")
-        into_state, into_equation = halves[:, : len(space.free)], halves[:, len(space.free) :]
+    undriven = ParametricMatrix((space.size, len(inputs)))
+    motion = dynamics(
+        equation.mass,
+        equation.damping,
+        equation.stiffness,
+        keep,
+        ParametricMatrix.from_columns(space.size, [undriven, lifted]),
+        len(inputs),
+        parameters,
+        space.domain.dimension,
+    )
+    M, A, energy = motion.M, motion.A, motion.energy
+    into_state, into_equation = motion.into_state, motion.into_equation
 
     def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
         return columns.transformed(keep @ rows.T, sparse.eye_array(columns.shape[1], format="csr"))
@@ -121,6 +126,7 @@ def export(
         notes=tuple(notes.values()),
         factorize=PetscSolver,
         E=readings.E if readings.E.terms else None,
+        G_rate=motion.G_rate,
     )
     delay = [0.0 if isinstance(each, tuple) else each.delay for each in actuators]
     return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)

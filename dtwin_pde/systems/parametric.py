@@ -119,7 +119,37 @@ class FieldTerm:
         )
 
 
-Term = ScaledTerm | FieldTerm
+@dataclass(frozen=True, eq=False)
+class ComputedTerm:
+    """A small matrix that is no short sum of fixed ones, as solving for algebraic unknowns leaves.
+
+    `compute` maps parameters, shape (N, p), to shape (N or 1, *shape). Each entry is a weight.
+    """
+
+    shape: tuple[int, int]
+    compute: Callable[[Array], Array]
+    symmetric: bool = False
+
+    def weights(self, parameters: Array) -> Array:
+        entries = np.broadcast_to(self.compute(parameters), (len(parameters), *self.shape))
+        return entries.reshape(len(parameters), -1)
+
+    def at(self, parameters: Array) -> Matrix:
+        return self.compute(parameters[None])[0]
+
+    def stack(self) -> Array:
+        return np.eye(self.shape[0] * self.shape[1]).reshape(-1, *self.shape)
+
+    def transformed(self, left: Matrix, right: Matrix) -> ComputedTerm:
+        rows, columns = dense(left).T, dense(right)
+        return ComputedTerm(
+            (len(rows), columns.shape[1]),
+            lambda parameters: rows @ self.compute(parameters) @ columns,
+            self.symmetric and left is right,
+        )
+
+
+Term = ScaledTerm | FieldTerm | ComputedTerm
 
 
 def sum_over_cells(values: Array, local: Array, left: Matrix, right: Matrix) -> Matrix:
@@ -147,7 +177,7 @@ class ParametricMatrix:
         fields: list[Term] = []
         sums: dict[Weight | None, Matrix] = {}
         for term in terms:
-            if isinstance(term, FieldTerm):
+            if not isinstance(term, ScaledTerm):
                 fields.append(term)
             else:
                 earlier = sums.get(term.weight)
@@ -203,7 +233,7 @@ class ParametricMatrix:
 
     @cached_property
     def diagonal(self) -> bool:
-        if self._stack is None:
+        if self._computed or self._stack is None:
             return False
         stack = np.abs(self._stack.reshape(len(self._stack), *self.shape))
         roots = np.sqrt(np.diagonal(stack, axis1=1, axis2=2))
@@ -219,11 +249,22 @@ class ParametricMatrix:
         """Return shape (N, rows, columns); a constant matrix has a first axis of length 1."""
         if self.constant:
             return self._constant_batch
+        if self._computed:
+            parts = (term.compute(parameters) for term in self._computed)
+            return sum(parts, start=self._summed.batch(parameters))
         if self._stack is None:
             return np.stack([self.at(row).toarray() for row in parameters])
         weights = np.concatenate([term.weights(parameters) for term in self.terms], axis=1)
         with np.errstate(all="ignore"):
             return (weights @ self._stack).reshape(len(parameters), *self.shape)
+
+    @cached_property
+    def _computed(self) -> list[ComputedTerm]:
+        return [term for term in self.terms if isinstance(term, ComputedTerm)]
+
+    @cached_property
+    def _summed(self) -> ParametricMatrix:
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, ComputedTerm)))
 
     @cached_property
     def _constant_batch(self) -> Array:
@@ -256,16 +297,21 @@ def _weighted(term: Term, weight: Weight | None) -> Term:
         return term
     if isinstance(term, ScaledTerm):
         return replace(term, weight=_Product(term.weight, weight) if term.weight else weight)
+    assert isinstance(term, FieldTerm)
     return replace(term, coefficient=_Product(term.coefficient, weight))
 
 
 def _negated(term: Term) -> Term:
     if isinstance(term, ScaledTerm):
         return replace(term, matrix=-term.matrix)
+    if isinstance(term, ComputedTerm):
+        return replace(term, compute=lambda parameters: -term.compute(parameters))
     return replace(term, local=-term.local)
 
 
 def _transposed(term: Term) -> Term:
     if isinstance(term, ScaledTerm):
         return replace(term, matrix=term.matrix.T)
+    if isinstance(term, ComputedTerm):
+        return ComputedTerm(term.shape[::-1], lambda parameters: term.compute(parameters).mT)
     return FieldTerm(term.coefficient, term.local.mT, term.right, term.left)

@@ -17,6 +17,7 @@ from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.structure import Structure
 
 
 class Solver(Protocol):
@@ -92,6 +93,13 @@ class System:
         period: of a discrete-time model, whose y' stands for (y⁺ - y) / period.
         initial_time: that of the initial belief, if it is not the first sample's.
         initial_drive: (u, 1, d) before the first sample, if the case states them.
+        G_rate: adds G_rate (u, 1, d)' to the right-hand side, as Dirichlet values that move do.
+        initial_forcing: a column with the (u, 1, d) that the initial state goes with.
+        E_boundary: further feedthrough, from Dirichlet values and algebraic unknowns that follow
+            an input at once. Unlike E, it shows the input that acted until the sample.
+        structure: if M is singular.
+        verify: raises an `InputError` if what the system was built from has changed since.
+        eigensolver: maps (A, M, target, count) to the eigenvalues nearest the target.
     """
 
     parameters: Parameters
@@ -120,10 +128,30 @@ class System:
     period: float | None = None
     initial_time: float | None = None
     initial_drive: Array | None = None
+    G_rate: ParametricMatrix | None = None
+    initial_forcing: ParametricMatrix | None = None
+    E_boundary: ParametricMatrix | None = None
+    structure: Structure | None = None
+    verify: Callable[[], None] | None = None
+    eigensolver: Callable[[Matrix, Matrix, complex, int], Array] | None = None
 
     @property
     def states(self) -> int:
         return self.A.shape[0]
+
+    @property
+    def is_ode(self) -> bool:
+        """Whether its state is continuous in time, whatever the inputs do."""
+        return self.structure is None and self.G_rate is None
+
+    @property
+    def feedthrough(self) -> bool:
+        return bool(self.E or self.E_boundary)
+
+    @cached_property
+    def blocks(self) -> Structure:
+        none = range(0)
+        return self.structure or Structure.of_indices(self.states, range(self.states), none, none)
 
     @property
     def second_order(self) -> bool:
@@ -152,8 +180,8 @@ class System:
     @cached_property
     def H(self) -> ParametricMatrix:
         """D and E side by side."""
-        rows = len(self.outputs)
-        return ParametricMatrix.from_columns(rows, [self.D, self.E]) if self.E else self.D
+        E = self.E + self.E_boundary if self.E and self.E_boundary else self.E or self.E_boundary
+        return ParametricMatrix.from_columns(len(self.outputs), [self.D, E]) if E else self.D
 
     @cached_property
     def fingerprint(self) -> Array:
