@@ -109,13 +109,15 @@ def export(arguments: Namespace, ranks: Ranks) -> None:
         raise InputError(f"{path} exists already; give --overwrite to replace it")
     case = read_case(arguments)
     parameters = case.system.parameters
-    values = parameters.expectation()
+    values = parameters.with_signals(parameters.expectation(), np.nan)
     with about("--at"):
         for name, value in map(parse_setting, arguments.at):
-            if name not in parameters.names:
-                raise unknown("parameter", name, parameters.names)
+            if name not in parameters.varying:
+                raise unknown("parameter", name, parameters.varying)
             check_number(name, value)
-            values[parameters.names.index(name)] = value
+            values[parameters.varying.index(name)] = value
+    for name in np.compress(np.isnan(values[len(parameters) :]), parameters.signals):
+        raise InputError(f"the matrices depend on {name}; give it a value, as in --at {name}=1")
     model = case.build_model(ranks.comm) if arguments.reduced else None
     entries = export_entries(model.small if model else case.system, values)
     if model:

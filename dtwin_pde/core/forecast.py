@@ -8,7 +8,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.discretization.delays import discretize_delayed
+from dtwin_pde.core.filters.motion import motion, motion_key
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.covariance import square_root
 
@@ -44,15 +44,22 @@ def forecast(
     shape = (len(parameters), model.small.states, _PATHS_PER_DRAW)
     states, rows = mean + root @ random.standard_normal(shape), []
     known, drift = drives[:, len(model.system.inputs) :], model.system.drift
-    lengths: tuple[float, ...] = ()
+    times = start + model.step * np.arange(1, len(drives) + 1)
+    if signals := model.small.signals:
+        signals.check(signals.at(drives, times - model.step / 2))
+    key: tuple[float, ...] = ()
+    matrices = model.small.evaluate(parameters)
     with np.errstate(all="ignore"):
-        for drive, then in zip(drives, [*known[1:], known[-1]], strict=True):
-            sample = model.framing.next_sample(model.step, drive, then, np.empty(0), past)
+        for drive, then, time in zip(drives, [*known[1:], known[-1]], times, strict=True):
+            sample = model.framing.next_sample(model.step, drive, then, np.empty(0), past, time)
             if drift:
                 parameters = drift.walked(parameters, model.step, random)
-            if drift or sample.lengths != lengths:
-                lengths, matrices = sample.lengths, model.small.evaluate(parameters)
-                step = discretize_delayed(matrices, lengths[0], lengths[1:], model.time.scheme)
+                matrices = model.small.evaluate(parameters)
+            if drift or motion_key(matrices, sample) != key:
+                key, step = (
+                    motion_key(matrices, sample),
+                    motion(matrices, sample, model.time.scheme),
+                )
                 noise_root = None if step.noise is None else square_root(step.noise)
                 sensors = model.without_sensor_noise(matrices.C)
             states = step.transition @ states + (step.gain @ sample.drive)[:, :, None]
@@ -64,4 +71,4 @@ def forecast(
             past = model.framing.past_after(sample)
     if not np.isfinite(rows).all():
         raise NumericalError("the forecast overflows: the plant is unstable; plan fewer steps")
-    return Forecast(start + model.step * np.arange(1, len(drives) + 1), *np.swapaxes(rows, 0, 1))
+    return Forecast(times, *np.swapaxes(rows, 0, 1))

@@ -128,6 +128,8 @@ class Learning:
             return None
         belief = lesson.belief or self.learner.belief(self.designer.scheme)
         regulator = Regulator(self.designer, self.designer.snapshot().gains, belief)
+        if self.learner.model.small.signals:
+            regulator.law.observe(samples[-1])  # so that its gain is for their present values
         return regulator.stabilizing_probability(lesson.posterior, missing[-1], self.learner.ranks)
 
     def _watch_reduction(self, posterior: Posterior) -> None:

@@ -15,6 +15,7 @@ from dtwin_pde.core.control.regulator import Regulator, RegulatorState
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.monitor import Monitor
 from dtwin_pde.core.sampling.posterior import Posterior
+from dtwin_pde.core.signal_guard import SignalGuard
 from dtwin_pde.core.updater import Update
 from dtwin_pde.errors import InputError, NumericalError, check_number, unknown
 from dtwin_pde.systems.log import sample
@@ -58,6 +59,10 @@ class Loop:
         self.known = np.eye(1 + len(self._model.system.disturbances))[0]
         self._reported = self.known
         self.last = self._before_any()
+        self._guard: SignalGuard | None = None
+        if self._model.system.signals:
+            notes = regulator.designer.notes
+            self._guard = SignalGuard(self._model, notes, screening=monitor.enabled)
 
     def accept(
         self,
@@ -78,10 +83,12 @@ class Loop:
         if d is not None or not self.clock.samples:
             known = np.concatenate([[1.0], sample("d", d, system.disturbances)])
         clock, step = self.clock.tick(time, self._model.step)
+        if self._guard:
+            self._guard.check(known, clock.time)
         framing, watcher, later = self._model.framing, self.regulator.watcher, self.clock.samples
         if later:
             drive = np.concatenate([monitor.acting(acted), self._reported])
-            accepted = framing.next_sample(step, drive, known, readings, self.past)
+            accepted = framing.next_sample(step, drive, known, readings, self.past, clock.time)
         else:
             acted, believed = monitor.vet_first(acted, known)
             drive = np.concatenate([acted, self._reported])
@@ -91,6 +98,8 @@ class Loop:
         if later:
             accepted, acted = monitor.vet(accepted, acted, self._u, watcher)
         self.known = accepted.known[: len(known)]
+        if self._guard:
+            self._guard.watch(self.known, clock.time)
         self.last = monitor.admit(accepted, acted, watcher)
         self.regulator.follow(self.last)
         return self.last

@@ -11,6 +11,7 @@ from dtwin_pde.core.learning import FAILURES, Amendment, LearningState, Lesson
 from dtwin_pde.core.updater import Deliver, Prepare, Update, amended, update_of
 from dtwin_pde.ranks import Communicator, Ranks, portable
 
+_OF_THE_LOOP = ("gain", "range of")  # warnings under signals, which no update knows of
 _POLL_SECONDS = 0.001
 
 
@@ -123,7 +124,8 @@ class RealtimeUpdater:
         self.pending = self.pending[prepared.learnt :]
         self._state = prepared.outcome.state
         for topic in notes | prepared.outcome.notes:
-            notes.revise(topic, prepared.outcome.notes.get(topic))
+            if topic in prepared.outcome.notes or not topic.startswith(_OF_THE_LOOP):
+                notes.revise(topic, prepared.outcome.notes.get(topic))
 
     def _catch_up(self, update: Update, seen: int) -> int:
         """Show a new regulator the pending samples from `seen` on, while more may be arriving."""

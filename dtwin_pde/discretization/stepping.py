@@ -25,6 +25,13 @@ class Step:
     gain: Array
     noise: Array | None
 
+    def then(self, second: "Step") -> "Step":
+        """Return the map of both, under one forcing."""
+        carry, noise = second.transition, second.noise
+        if self.noise is not None:
+            noise = noise + carry @ self.noise @ carry.mT
+        return Step(carry @ self.transition, carry @ self.gain + second.gain, noise)
+
 
 def discretize(
     matrices: Matrices, step: float, scheme: str = "exact", *, ramps: bool = False
@@ -78,15 +85,8 @@ def _repeated(once: Step, count: int) -> Step:
     """Return the map of `count` steps under a held forcing, by squaring."""
     if count <= 1:
         return once
-    total = _then(*[_repeated(once, count // 2)] * 2)
-    return _then(total, once) if count % 2 else total
-
-
-def _then(first: Step, second: Step) -> Step:
-    carry, noise = second.transition, second.noise
-    if first.noise is not None:
-        noise = noise + carry @ first.noise @ carry.mT
-    return Step(carry @ first.transition, carry @ first.gain + second.gain, noise)
+    half = _repeated(once, count // 2)
+    return half.then(half).then(once) if count % 2 else half.then(half)
 
 
 def _theta_method(

@@ -3,6 +3,8 @@
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dolfinx.mesh
@@ -17,18 +19,20 @@ from dtwin_pde.fem.export import Equation, export
 from dtwin_pde.fem.geometry import GEOMETRIES, on_axis
 from dtwin_pde.fem.integrals import Integral
 from dtwin_pde.fem.meshes.loading import load_domain
+from dtwin_pde.fem.peclet import Peclet
 from dtwin_pde.fem.regions import by_region
+from dtwin_pde.fem.requirements import Condition, Requirement, at_points, named
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.tensors import as_rows, check_definite, is_tensor
 from dtwin_pde.systems.beliefs import Initial, Noise
-from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.coordinates import AXES, mistaken_for_state, parse_in_space
 from dtwin_pde.systems.devices import Actuator, Sensor
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import Expression, number
-from dtwin_pde.systems.factoring import linear_parts, product, separate
+from dtwin_pde.systems.factoring import ONE, linear_parts, linear_where_possible, product, separate
 from dtwin_pde.systems.parameters import Parameters, Priors, check_identifier
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
+from dtwin_pde.systems.signal_uses import explaining_signals, misplaced, signal_names, signals_in
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import (
     Entry,
@@ -39,7 +43,6 @@ ByRegion = Entry | Mapping[str, Entry]
 Tensor = VectorLike | Sequence[Sequence[Entry]]
 
 _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
-_CHECKED_POINTS = 20_000
 
 
 def pde_system(
@@ -68,14 +71,15 @@ def pde_system(
     from regions to those. In an expression, y is the second coordinate and never the state.
     `advection` has one for each axis. So may `diffusion`, or the rows of a symmetric matrix.
     A boundary group is insulated, or has {"dirichlet": value}, {"neumann": inward flux} or
-    {"robin": h, "ambient": value}. Sources and boundary data may be linear in the named
-    `disturbances`. With the `geometry` "axisymmetric" or "spherical", x is the radius.
+    {"robin": h, "ambient": value}. Expressions may also use the time t and the named
+    `disturbances`, except in `capacity`; a Dirichlet value may only be linear in the disturbances.
+    With the `geometry` "axisymmetric" or "spherical", x is the radius.
     """
-    unknowns = Parameters(parameters)
     if not isinstance(disturbances, list | tuple):
         raise InputError('pde.disturbances must be a list of names, such as ["ambient"]')
     for name in disturbances:
         check_identifier("pde.disturbances", name)
+    unknowns = Parameters(parameters, signal_names(disturbances))
     names = [*AXES, *parameters, *disturbances]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(
@@ -90,6 +94,8 @@ def pde_system(
     build = _Builder(space, unknowns, tuple(disturbances))
     u, v = space.trial, space.test
     mass = build.volume("capacity", capacity, u * v, positive=True)
+    if used := signals_in(mass, unknowns):
+        raise misplaced("pde.capacity", used)
     stiffness = build.diffusion(diffusion)
     stiffness += build.volume("reaction", reaction, u * v)
     if advection is not None:
@@ -99,19 +105,30 @@ def pde_system(
             build.add_load(space.integral(v, cells), build.data(value))
     with about("pde.boundary"):
         stiffness += build.boundary({} if boundary is None else boundary)
-    shown = {key: pieces for key, pieces in build.pieces.items() if key in build.uncertain}
+    shown = {
+        key: pieces
+        for key, pieces in build.pieces.items()
+        if key in build.uncertain and not signals_in(pieces, unknowns)  # no one picture shows those
+    }
     equation = Equation(
         mass, stiffness, build.loads, build.fixed_values, build.disturbances, None, shown
     )
-    return export(
-        space,
-        unknowns,
-        equation,
-        actuators=actuators,
-        sensors=sensors,
-        noise=noise,
-        initial=initial,
-        notes=build.notes,
+    with explaining_signals(unknowns):
+        system = export(
+            space,
+            unknowns,
+            equation,
+            actuators=actuators,
+            sensors=sensors,
+            noise=noise,
+            initial=initial,
+            notes=build.notes,
+        )
+    if system.signals is None:
+        return system
+    conditions, cautions = tuple(build.conditions), tuple(build.cautions)
+    return replace(
+        system, signals=replace(system.signals, conditions=conditions, cautions=cautions)
     )
 
 
@@ -121,14 +138,19 @@ class _Builder:
         self.loads = self.fixed_values = ParametricMatrix((space.size, 1 + len(disturbances)))
         self.pieces: dict[str, list[tuple[Array, Coefficient]]] = {}
         self.uncertain: set[str] = set()
+        self.conditions: list[Condition] = []
+        self.cautions: list[Peclet] = []
         self.notes = space.domain.notes
+        self._scaling: set[str] = set()
         self._centres = space.domain.cell_nodes.mean(axis=1)
 
     def coefficient(self, given: Any) -> Expression:
-        return self._parsed(given, self.parameters.symbols)
+        expression = self._parsed(given, (*self.parameters.symbols, *self.parameters.signals))
+        self._scaling |= signals_in(expression, self.parameters)
+        return expression
 
     def data(self, given: Any) -> Expression:
-        return self._parsed(given, (*self.parameters.symbols, *self.disturbances))
+        return self._parsed(given, self._data_names)
 
     def volume(
         self, key: str, given: Any, integrand: Any, *, positive: bool = False
@@ -137,7 +159,8 @@ class _Builder:
         with about(f"pde.{key}"):
             for cells, value in by_region(self.space.domain, given, complete=positive):
                 expression = self.coefficient(value)
-                self._check(expression, self._centres[cells], "positive" if positive else "finite")
+                needed = "positive" if positive else "finite"
+                self._check(f"pde.{key}", expression, self._centres[cells], needed)
                 total += self._piece(key, expression, integrand, cells)
         return total
 
@@ -150,7 +173,11 @@ class _Builder:
         with about("pde.diffusion"):
             for cells, rows in by_region(domain, as_rows(given, size), complete=True):
                 tensor = [[self.coefficient(entry) for entry in row] for row in rows]
-                check_definite(tensor, self.parameters, self._centres[cells])
+                check = partial(check_definite, tensor, self.parameters, self._centres[cells])
+                if signals_in(tensor, self.parameters):
+                    self.conditions.append(named("pde.diffusion", check))
+                else:
+                    check()
                 for i, j in itertools.combinations_with_replacement(range(size), 2):
                     integrand = u.dx(i) * v.dx(j) + (u.dx(j) * v.dx(i) if i != j else 0)
                     key = f"diffusion {AXES[i]}{AXES[j]}"
@@ -175,31 +202,27 @@ class _Builder:
                 along = component(given, axis)
             total += self.volume(keys[-1], along, space.trial.dx(axis) * space.test)
 
-        sizes = (
-            np.ptp(space.domain.cell_nodes, axis=1)[:, :dimension]
-            / space.functions.ufl_element().degree
-        )
         against = ["diffusion"]
         if "diffusion" not in self.pieces:
             against = [f"diffusion {axis}{axis}" for axis in space.domain.axes]
-        worst = 0.0
-        for values in self.parameters.sample(16, np.random.default_rng(0)):
-            speeds, spreads = (
-                np.array([self._on_cells(key, values) for key in each]) for each in (keys, against)
-            )
-            worst = max(worst, np.linalg.norm(speeds * sizes.T / (2 * spreads), axis=0).max())
-        if worst > 1:
-            self.notes.add(
-                "advection",
-                f"Advection is under-resolved: the cell Péclet number reaches {worst:.2g} in the "
-                "prior, so the field may oscillate. Refine the mesh until it is below 1.",
-            )
+        speeds, spreads = ([self.pieces[key] for key in each] for each in (keys, against))
+        sizes = np.ptp(space.domain.cell_nodes, axis=1)[:, :dimension]
+        degree = space.functions.ufl_element().degree
+        peclet = Peclet(speeds, spreads, sizes / degree, self.parameters)
+        if signals_in([speeds, spreads], self.parameters):
+            self.cautions.append(peclet)
+        elif warning := peclet(None):
+            self.notes.add("advection", warning)
         return total
 
-    def add_load(self, integral: Integral, expression: Expression) -> None:
-        for name, part in linear_parts(expression, self.disturbances).items():
-            if part != number(0.0):
-                self.loads += integral.matrix(part, self.parameters) @ self._column(name)
+    def add_load(
+        self, integral: Integral, expression: Expression, factor: Expression = ONE
+    ) -> None:
+        """A disturbance becomes a column where it can, and else stays in the coefficient."""
+        names = sorted(self.disturbances, key=self._scaling.__contains__)
+        for name, part in linear_where_possible(expression, names).items():
+            if (load := product(factor, part)) != number(0.0):
+                self.loads += integral.matrix(load, self.parameters) @ self._column(name)
 
     def boundary(self, conditions: Any) -> ParametricMatrix:
         space = self.space
@@ -224,23 +247,32 @@ class _Builder:
                 self.add_load(flux, self.data(condition.get("neumann", 0.0)))
                 if "robin" in condition:
                     transfer = self.coefficient(condition["robin"])
-                    self._check(transfer, space.points[nodes], "non-negative")
+                    self._check(
+                        f"pde.boundary: {group}", transfer, space.points[nodes], "non-negative"
+                    )
                     exchange = space.integral(space.trial * space.test, facets, facets=True)
                     total += exchange.matrix(transfer, self.parameters)
                     if "ambient" in condition:
-                        self.add_load(flux, product(transfer, self.data(condition["ambient"])))
+                        self.add_load(flux, self.data(condition["ambient"]), transfer)
         return total
 
     def _piece(
         self, key: str, expression: Expression, integrand: Any, cells: Array
     ) -> ParametricMatrix:
         """Integrate a coefficient over some cells, and keep it for the pictures."""
-        self.pieces.setdefault(key, []).append((cells, self._at(expression, self._centres[cells])))
+        self.pieces.setdefault(key, []).append(
+            (cells, at_points(expression, self.parameters, self._centres[cells]))
+        )
         if not expression.names.isdisjoint(self.parameters.names):
             self.uncertain.add(key)
         if expression == number(0.0):
             return ParametricMatrix((self.space.size, self.space.size))
         return self.space.integral(integrand, cells).matrix(expression, self.parameters)
+
+    @property
+    def _data_names(self) -> tuple[str, ...]:
+        parameters = self.parameters
+        return tuple(dict.fromkeys([*parameters.symbols, *self.disturbances, *parameters.signals]))
 
     def _parsed(self, given: Any, names: tuple[str, ...]) -> Expression:
         expression = parse_in_space(given, self.space.domain.axes, names)
@@ -249,12 +281,16 @@ class _Builder:
         return expression
 
     def _fix(self, nodes: Array, given: Any) -> None:
-        names = (*self.parameters.symbols, *self.disturbances)
-        expression = parse_in_space(given, self.space.domain.axes, names)
+        expression = parse_in_space(given, self.space.domain.axes, self._data_names)
+        if timed := signals_in(expression, self.parameters).difference(self.disturbances):
+            raise InputError(
+                f"a Dirichlet value cannot depend on {min(timed)}, since its rate of change acts "
+                "too; name a disturbance that has this value, and use that here"
+            )
         self.space.fixed[nodes] = True
         coordinates = dict(zip(AXES, self.space.points[nodes].T, strict=True))
         for name, part in linear_parts(expression, self.disturbances).items():
-            self._check(part, self.space.points[nodes], "finite")
+            self._check("pde.boundary", part, self.space.points[nodes], "finite")
             pairs = separate(part, AXES)
             if pairs is None:
                 raise InputError("write the value as a sum of (parameters) * (function of x, y, z)")
@@ -271,33 +307,16 @@ class _Builder:
             sparse.eye_array(1, self.loads.shape[1], k=index, format="csr")
         )
 
-    def _at(self, expression: Expression, points: Array) -> FieldCoefficient:
-        return FieldCoefficient(expression, self.parameters, dict(zip(AXES, points.T, strict=True)))
-
-    def _on_cells(self, key: str, parameters: Array) -> Array:
-        values = np.zeros(len(self._centres))
-        for cells, coefficient in self.pieces[key]:
-            values[cells] = coefficient(parameters[None])[0]
-        return values
-
-    def _check(self, expression: Expression, points: Array, needed: str) -> None:
+    def _check(self, key: str, expression: Expression, points: Array, needed: str) -> None:
+        """With signals, that must wait until their values are known."""
         if not len(points):
             return
-        spatial = not expression.names.isdisjoint(AXES)
-        points = points[:: 1 + len(points) // _CHECKED_POINTS] if spatial else points[:1]
-        probes = self.parameters.probes()
-        values = self._at(expression, points)(probes)
-        least = {"positive": 1e-300, "non-negative": 0.0, "finite": -np.inf}[needed]
-        for probe, point in np.argwhere(~(np.isfinite(values) & (values >= least)))[:1]:
-            where = (
-                f" at {points[point, : self.space.domain.dimension].tolist()}" if spatial else ""
-            )
-            if not expression.names.isdisjoint(self.parameters.names):
-                where += (
-                    f" for {self.parameters.describe(probes[probe])}, which the prior allows; "
-                    "narrow the prior, or use a lognormal or loguniform one"
-                )
-            raise InputError(f"must be {needed}, but is {values[probe, point]:.3g}{where}")
+        dimension = self.space.domain.dimension
+        requirement = Requirement(expression, self.parameters, points, dimension, needed)
+        if signals_in(expression, self.parameters):
+            self.conditions.append(named(key, requirement.check_under))
+        else:
+            requirement.check()
 
 
 def _check_off_axis(axial: Array, condition: Mapping[str, Any]) -> None:

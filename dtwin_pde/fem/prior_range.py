@@ -40,6 +40,6 @@ def far_points(parameters: Parameters, names: Collection[str], depth: float, cou
 
 def describe(parameters: Parameters, names: Collection[str], values: Array) -> str:
     """Give the values of the named parameters alone, so that others do not crowd them out."""
-    pairs = zip(parameters.names, values, strict=True)
+    pairs = zip(parameters.names, values, strict=False)
     shown = [f"{name} = {value:.4g}" for name, value in pairs if name in names]
     return first_few(shown, _MOST_SHOWN)

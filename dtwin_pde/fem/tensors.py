@@ -8,13 +8,16 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.prior_range import describe, far_points
-from dtwin_pde.systems.coefficients import FieldCoefficient
+from dtwin_pde.fem.requirements import at_points, when
 from dtwin_pde.systems.coordinates import AXES
 from dtwin_pde.systems.expressions import Expression
 from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.signals import thinned
 
 _DEPTH, _DRAWS = 3.5, 64  # as for a scalar coefficient
 _CHECKED_POINTS = 2_000
+_POINTS_UNDER_SIGNALS = 100  # fewer, since a live twin checks each new value
+_MATRICES_AT_ONCE, _MATRICES_UNDER_SIGNALS = 20_000, 500_000
 _ROUND_OFF = 1e-12
 
 
@@ -43,23 +46,40 @@ def _rows(given: Any, size: int) -> list[list[Any]]:
     )
 
 
-def check_definite(rows: list[list[Expression]], parameters: Parameters, points: Array) -> None:
-    """Refuse a matrix that is not symmetric positive definite at the points, over the prior."""
+def check_definite(
+    rows: list[list[Expression]],
+    parameters: Parameters,
+    points: Array,
+    signals: Array | None = None,
+) -> None:
+    """Refuse a matrix that is not symmetric positive definite at the points, over the prior.
+
+    `signals` has rows of the values that they take.
+    """
     entries, size = [entry for row in rows for entry in row], len(rows)
     names = frozenset().union(*(entry.names for entry in entries))
     spatial, uncertain = not names.isdisjoint(AXES), not names.isdisjoint(parameters.names)
-    points = points[:: 1 + len(points) // _CHECKED_POINTS] if spatial else points[:1]
-    coordinates = dict(zip(AXES, points.T, strict=True))
-    coefficients = [FieldCoefficient(entry, parameters, coordinates) for entry in entries]
-    for probe in far_points(parameters, names, _DEPTH, _DRAWS)[: None if uncertain else 1]:
-        values = np.column_stack([coefficient(probe[None])[0] for coefficient in coefficients])
+    most = _CHECKED_POINTS if signals is None else _POINTS_UNDER_SIGNALS
+    points = points[:: 1 + len(points) // most] if spatial else points[:1]
+    coefficients = [at_points(entry, parameters, points) for entry in entries]
+    probes = far_points(parameters, names, _DEPTH, _DRAWS)[: None if uncertain else 1]
+    if signals is not None:
+        signals = thinned(signals, 1 + _MATRICES_UNDER_SIGNALS // (len(probes) * len(points)))
+        every = np.repeat(signals, len(probes), axis=0)
+        probes = parameters.with_signals(np.tile(probes, (len(signals), 1)), every)
+    # One probe at a time names the first that fails; under signals they are too many for that.
+    count = 1 if signals is None else 1 + _MATRICES_AT_ONCE // len(points)
+    for batch in (probes[first : first + count] for first in range(0, len(probes), count)):
+        values = np.column_stack([coefficient(batch).ravel() for coefficient in coefficients])
         matrices = values.reshape(-1, size, size)
         for needed, holds in _properties(matrices).items():
             if holds.all():
                 continue
-            point = np.argmin(holds)
-            shown = [[float(f"{value:.6g}") for value in row] for row in matrices[point]]
-            where = f" at {points[point, :size].tolist()}" if spatial else ""
+            first = int(np.argmin(holds))
+            probe, point = batch[first // len(points)], points[first % len(points)]
+            shown = [[float(f"{value:.6g}") for value in row] for row in matrices[first]]
+            where = f" at {point[:size].tolist()}" if spatial else ""
+            where += when(parameters, names, probe)
             if uncertain:
                 where += f" for {describe(parameters, names, probe)}, which the prior allows"
             raise InputError(f"must be {needed}, but is {shown}{where}")

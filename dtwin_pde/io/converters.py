@@ -29,7 +29,8 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
     """Return a `control.StateSpace` at the given parameters, discrete if the system has a period.
 
     Its inputs are the system's inputs, then its disturbances. Constant offsets and noise are left
-    out, and so are delays, with a warning. For a large system, pass `case.model.small`.
+    out, and so are delays, with a warning. For a large system, pass `case.model.small`. If the
+    matrices depend on time or on disturbances, give their values among the parameters.
     """
     import control
 
@@ -43,7 +44,7 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
         with_sensor_states(replace(system, correlated_variances=None)),
         len(system.inputs),
     )
-    matrices = whole.evaluate(system.parameters.vector(parameters)[None])
+    matrices = whole.evaluate(system.parameters.vector_with_signals(parameters)[None])
     A, G = matrices.A[0], np.delete(matrices.G[0], inputs, axis=1)
     if system.period:
         A, G = np.eye(len(A)) + system.period * A, system.period * G
@@ -118,7 +119,7 @@ def export_entries(system: System, values: Array) -> dict[str, Any]:
         "initial_mean": system.initial_mean.at(values).toarray(),
         "initial_root": system.initial_covariance.factor(values),
         "parameters": values,
-        "parameter_names": system.parameters.names,
+        "parameter_names": system.parameters.varying,
         "inputs": system.inputs,
         "outputs": system.outputs,
         "disturbances": system.disturbances,

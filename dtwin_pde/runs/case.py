@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtwin_pde import limits
+from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.objective import Objective
@@ -30,9 +31,12 @@ from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.log_format import LogFormat
 from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.systems.log import sample
+from dtwin_pde.systems.signal_ranges import check_ranges, planned
 from dtwin_pde.systems.system import System
 
 _OPEN_ENDED_SAMPLES = 1000
+_LEAD_ROWS = 100
+_FINER_PLANT = 4  # times the twin's parts of a step, so that the twin's error shows
 
 
 class _Tables(TypedDict, total=False):
@@ -69,6 +73,7 @@ class Case:
     def __post_init__(self) -> None:
         system = self.system
         Objective(system, self.control)
+        check_ranges(system, self.reduction.ranges)
         if self.inference.prior:
             with about("inference.prior"):
                 Inherited(self.inference.prior, system.parameters)
@@ -101,18 +106,31 @@ class Case:
         return self.model
 
     def model_for(
-        self, workload: Workload, comm: Communicator | None, basis: ReducedBasis | None
+        self,
+        workload: Workload,
+        comm: Communicator | None,
+        basis: ReducedBasis | None,
+        signals: Array | None = None,
     ) -> Model:
-        """Like `build_model`, for other signals than the settings foretell, such as a log's."""
-        basis = basis or find_basis(self.system, workload, self.reduction, Ranks(comm))
-        return Model(self.system, self.time, self.reduction, workload, basis)
+        """Like `build_model`, for other signals than the settings foretell, such as a log's.
+
+        `signals` has rows of the values of those that coefficients depend on.
+        """
+        rows = self._foretold() if signals is None else signals
+        system = planned(
+            self.system, workload.step, self.time.substeps, self.reduction.ranges, rows
+        )
+        basis = basis or find_basis(system, workload, self.reduction, Ranks(comm))
+        return Model(system, self.time, self.reduction, workload, basis)
 
     def varied(self, **changes: Unpack[_Tables]) -> Case:
         """Return a copy with other settings. It keeps the reduced model if that still fits."""
         case = replace(self, **changes)
         same_system = changes.keys().isdisjoint(("system", "time", "reduction"))
         if "model" in vars(self) and same_system and case._workload() == self._workload():
-            vars(case)["model"] = self.model
+            before, after = self._foretold(), case._foretold()
+            if before is None or after is None or np.array_equal(before, after, equal_nan=True):
+                vars(case)["model"] = self.model
         return case
 
     def twin(self, seed: int = 0, *, comm: Communicator | None = None) -> Twin:
@@ -134,7 +152,13 @@ class Case:
             )
             latent = inherited.redrawn(random.standard_normal((1, len(parameters))), random)
             drawn = parameters.from_latent(latent)[0]
-        return SimulatedPlant(self.system, self.plant, float(self.time.step), seed, drawn)
+        system, plant, step = self.system, self.plant, float(self.time.step)
+        simulated = plant.system or system
+        if simulated.signals:
+            finer = _FINER_PLANT * self.time.substeps
+            simulated = planned(simulated, step, finer, {}, self._foretold(simulated))
+            plant = replace(plant, system=simulated)
+        return SimulatedPlant(system, plant, step, seed, drawn)
 
     def closed_loop(self, truth: ArrayLike, estimate: ArrayLike) -> ClosedLoop:
         """Return F(σ, σ̂): the plant at `truth` under the steady Riccati gains of `estimate`."""
@@ -143,6 +167,24 @@ class Case:
         return designer.steady_loop(
             sample("truth", truth, names), sample("estimate", estimate, names)
         )
+
+    def _foretold(self, system: System | None = None) -> Array | None:
+        """Return the signals' values in a simulated run, with NaN for those that it leaves open."""
+        system, step = system or self.system, self.time.step or 0.0
+        if system.signals is None:
+            return None
+        times = step * np.arange(self.time.samples or _OPEN_ENDED_SAMPLES)
+        disturbances = np.full((len(times), len(system.disturbances)), np.nan)
+        if self.plant and self.plant.disturbances:
+            disturbances = self.plant.disturbance_values(system, times)
+        middles = times + (0.0 if system.period else step / 2)
+        rows = system.signals.at(disturbances, middles if self.time.end else np.nan)
+        if system.initial_time is None or system.initial_drive is None:
+            return rows
+        lead = np.linspace(system.initial_time, 0, _LEAD_ROWS, endpoint=False)
+        before = np.tile(system.initial_drive, (len(lead), 1))
+        early = system.signals.at(before, lead - lead[0] / (2 * len(lead)))
+        return np.vstack([np.where(np.isnan(rows[0]), np.nan, early), rows])
 
     def _workload(self) -> Workload:
         """Return what the limits, disturbances and set points tell of the signals to come."""

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.beliefs import Belief
+from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record
-from dtwin_pde.core.filters.routes import absorb
+from dtwin_pde.core.filters.routes import absorb, filters_of
 from dtwin_pde.core.model_error import HARMLESS, REDUCTION_TOPIC, reduction_error, reduction_warning
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.core.sampling.posterior import Posterior
@@ -123,7 +125,30 @@ def assess_numerics(learner: Learner, record: Record, notes: Notes) -> dict[str,
                 "standard deviations, so the intervals are narrower than the model's own numerical "
                 'error. Use "exact".',
             )
+    if signals := model.small.signals:
+        errors.append(_holding_error(model, posterior.draws(_SCHEME_DRAWS), record, initial))
+        if errors[-1] >= HARMLESS:
+            notes.add(
+                "substeps",
+                f"The coefficients follow {', '.join(signals.names)} and are held over each part "
+                f"of a step, which moves the posterior by about {errors[-1]:.2g} standard "
+                f"deviations. Raise time.substeps from {signals.substeps}.",
+            )
     return summary | {"numerically_sound": max(errors) < HARMLESS}
+
+
+def _holding_error(model: Model, draws: Array, record: Record, initial: Belief | None) -> float:
+    """Halving the parts removes half of the error of a stiff mode, and more of a slow one's."""
+    small, signals = model.small, model.small.signals
+    assert signals is not None
+    if small.period or not (signals.timed or record.forcing.shape[1] > signals.width):
+        return 0.0
+    finer = replace(small, signals=replace(signals, substeps=2 * signals.substeps))
+    values = [
+        absorb(filters_of(s, draws, model.time.scheme, initial), record) for s in (small, finer)
+    ]
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(2 * np.std(values[1] - values[0]), nan=np.inf))
 
 
 def _rms(measured: Array, modelled: Array) -> float | None:

@@ -9,6 +9,8 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.framing import Framing
+from dtwin_pde.core.filters.motion import signal_rows
 from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.errors import InputError, Notes, about, check_number
 from dtwin_pde.runs.case import Case
@@ -106,6 +108,15 @@ def workload_of(case: Case, logs: Sequence[Log], notes: Notes) -> Workload:
     return Workload(
         float(step), int(np.clip(span / step + 1.5, 2, limits.SAMPLES)), tuple(sizes.tolist())
     )
+
+
+def signals_of(case: Case, logs: Sequence[Log], step: float) -> Array | None:
+    """Return rows of the values that the logs give to the signals in the system's coefficients."""
+    signals = case.system.signals
+    if signals is None:
+        return None
+    record = Framing(case.system, step).record(logs, case.time.inputs)
+    return signal_rows(case.system, record)
 
 
 def joined(logs: Sequence[Log]) -> Log:

@@ -24,6 +24,7 @@ from dtwin_pde.runs.experiments import (
     checked_logs,
     end_to_end,
     joined,
+    signals_of,
     split_off,
     workload_of,
 )
@@ -86,7 +87,8 @@ class Fit:
             self._fitted_rows += map(len, self._logs)
         check_together(case, self._logs, self._held_out, self.notes)
         workload = workload_of(case, self._logs + self._held_out, self.notes)
-        self.model = case.model_for(workload, comm, basis)
+        signals = signals_of(case, self._logs + self._held_out, workload.step)
+        self.model = case.model_for(workload, comm, basis, signals)
         self._record = self.model.framing.record(self._logs, case.time.inputs)
         for held_out in self._held_out:
             self.model.record(held_out)  # so that a bad one is refused before the work

@@ -13,7 +13,8 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import solve_riccati
-from dtwin_pde.discretization.delays import discretize_delayed
+from dtwin_pde.core.filters.motion import motion, motion_key
+from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.errors import InputError, NotStabilizableError
 from dtwin_pde.studies.candidates import Candidates
 
@@ -26,12 +27,16 @@ _VISIBLE = 0.03
 
 @dataclass(frozen=True)
 class Plan:
-    """The experiment: `drives` has (u, 1, d) for each sample; with `feedback`, u = K y is added."""
+    """The experiment: `drives` has (u, 1, d) for each sample; with `feedback`, u = K y is added.
+
+    The first sample has the time `start`.
+    """
 
     drives: Array
     feedback: bool
     variance: float
     installed: list[int]
+    start: float = 0.0
 
 
 class Information:
@@ -127,24 +132,28 @@ def _sensitivities(
     """
     model, inputs = designer.model, len(designer.input_weight)
     matrices = model.small.evaluate(values)
-    step = discretize_delayed(
-        matrices, model.step, [model.step] * designer.memory, model.time.scheme
-    )
     earlier = np.zeros(designer.memory * inputs)
-    K = np.zeros((inputs, model.small.states + len(earlier)))
-    if plan.feedback and inputs:
-        sampled = designer.sampled(values[0], model.time.scheme)
-        with contextlib.suppress(NotStabilizableError):
-            K = solve_riccati(
-                sampled.A, sampled.B, designer.state_weight(sampled.C), designer.input_weight
-            )[1]
+    past, signals = np.full((designer.memory, 1), model.step), model.small.signals
+    times = plan.start + model.step * np.arange(len(plan.drives))
+    rows = signals.at(plan.drives, times + model.step / 2) if signals else [None] * len(times)
+    if signals:
+        signals.check(np.asarray(rows))
+    key: tuple[float, ...] = ()
+    growth = 0.0
     start = matrices.mean + matrices.root @ random.standard_normal((model.small.states, 1))
     state, spread = np.broadcast_to(start, (len(values), *start.shape[1:])), matrices.root[0]
-    rate = np.abs(np.linalg.eigvals(step.transition[0])).max()
     states, known, derivatives, objective = [], [], [], designer.objective
     for sample, planned in enumerate(plan.drives):
-        if sample > 1 and sample * np.log(max(rate, 1.0)) > np.log(_MOST_GROWTH):
+        if sample > 1 and growth > np.log(_MOST_GROWTH):
             break
+        coming = Sample(
+            model.step, planned, planned, np.empty(0), past, 0.0, times[sample] + model.step
+        )
+        if motion_key(matrices, coming) != key:
+            key, step = motion_key(matrices, coming), motion(matrices, coming, model.time.scheme)
+            K = _planned_gain(designer, values[0], rows[sample], plan)
+            rate = np.abs(np.linalg.eigvals(step.transition[0])).max()
+        growth = max(growth + np.log(max(rate, 1e-300)), 0.0)
         states.append(state[0, :, 0])
         derivatives.append(np.hstack([spread, (state[1:] - state[0])[:, :, 0].T / _NUDGE]))
         known.append(np.append(planned[inputs:], earlier[:inputs] if model.system.E else []))
@@ -157,6 +166,16 @@ def _sensitivities(
             step.transition[0] @ spread,
         )
     return np.array(states), np.array(known), np.array(derivatives)
+
+
+def _planned_gain(designer: Designer, values: Array, signals: Array | None, plan: Plan) -> Array:
+    model, inputs = designer.model, len(designer.input_weight)
+    if plan.feedback and inputs:
+        sampled = designer.sampled(values, model.time.scheme, None, signals)
+        weights = designer.state_weight(sampled.C), designer.input_weight
+        with contextlib.suppress(NotStabilizableError):
+            return solve_riccati(sampled.A, sampled.B, *weights)[1]
+    return np.zeros((inputs, model.small.states + designer.memory * inputs))
 
 
 def _compressed(series: Array) -> Array:

@@ -168,7 +168,7 @@ def _reference(case: Case, seed: int) -> tuple[Twin, SimulatedPlant]:
     """Return the controller that knows the parameters, and the same plant without its faults."""
     plant = case.varied(plant=replace(case.plant or Plant(), faults=())).simulated_plant(seed)
     control = replace(case.control, observer="kalman", scheme=None)
-    if plant.varies:
+    if plant.varies or case.system.signals:
         return InformedTwin(case.model, control), plant
     return Twin(case.model.knowing(plant.truth), UNLEARNING, control), plant
 

@@ -21,7 +21,7 @@ Shape = tuple[int | None, int | None]
 
 def scaled(matrix: Matrix, factor: Any, parameters: Parameters) -> ScaledTerm:
     """Return a number or an expression in the parameters, times a matrix."""
-    expression = factor if isinstance(factor, Expression) else parse(factor, parameters.symbols)
+    expression = factor if isinstance(factor, Expression) else _parsed(factor, parameters)
     if expression.operation == "negate":  # so that k and -k share a term
         return scaled(-matrix, expression.operands[0], parameters)
     weight = ScalarCoefficient(expression, parameters)
@@ -64,7 +64,8 @@ def read_vector(given: Any, parameters: Parameters, size: int) -> ParametricMatr
 
 def read_state(given: Any, velocity: Any, system: System, parameters: Array | None = None) -> Array:
     """Read one state, written like `initial.mean`. Without `parameters` it may not use them."""
-    space = Parameters(system.parameters.known) if parameters is None else system.parameters
+    priors = {} if parameters is None else system.parameters.priors
+    space = Parameters({**priors, **system.parameters.known})
     if system.field:
         column = system.field.state(given, velocity, space, system.states)
     elif velocity is not None:
@@ -117,6 +118,10 @@ def _covariance_problem(matrix: Matrix, definite: bool) -> str | None:
     return "is singular" if singular else None
 
 
+def _parsed(given: Any, parameters: Parameters) -> Expression:
+    return parse(given, (*parameters.symbols, *parameters.signals))
+
+
 def _is_scalar(given: Any) -> bool:
     return isinstance(given, str | Real)
 
@@ -165,7 +170,7 @@ def _read_rows(given: Any, parameters: Parameters) -> ParametricMatrix:
             raise InputError(f"row {i + 1} has {len(row)} entries, but row 1 has {shape[1]}")
         for j, entry in enumerate(row):
             with about(f"row {i + 1}, column {j + 1}"):
-                expression = parse(entry, parameters.symbols)
+                expression = _parsed(entry, parameters)
                 if expression.names:
                     unit = sparse.csr_array(([1.0], ([i], [j])), shape=shape)
                     terms.append(scaled(unit, expression, parameters))

@@ -1,6 +1,7 @@
 """Splitting expressions into sums of products, so that matrices can be assembled once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 from dtwin_pde.errors import InputError
 from dtwin_pde.systems.expressions import Expression, apply, number
@@ -38,6 +39,17 @@ def separate(node: Expression, fields: Collection[str]) -> Pairs | None:
     if node.operation == "/" and len(parts[1]) == 1:
         return [(apply("/", a, b), apply("/", s, t)) for a, s in parts[0] for b, t in parts[1]]
     return None
+
+
+def linear_where_possible(node: Expression, names: Sequence[str]) -> dict[str | None, Expression]:
+    """Like `linear_parts`, for as many of the names as allow it; the first have precedence."""
+    chosen: list[str] = []
+    parts: dict[str | None, Expression] = {None: node}
+    for name in (name for name in names if name in node.names):
+        with suppress(InputError):
+            parts = linear_parts(node, [*chosen, name])
+            chosen.append(name)
+    return parts
 
 
 def linear_parts(node: Expression, names: Collection[str]) -> dict[str | None, Expression]:

@@ -16,6 +16,7 @@ from dtwin_pde.systems.entries import Shape, read_covariance, read_matrix, read_
 from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
+from dtwin_pde.systems.signal_uses import explaining_signals, signal_names, signals_in
 from dtwin_pde.systems.system import System, superlu
 from dtwin_pde.systems.written import (
     MatrixLike,
@@ -53,7 +54,8 @@ def matrix_system(
     follows C y with that time constant.
 
     A matrix is a list of rows of numbers and expressions, a dense or sparse array, or a mapping
-    {expression: array} that stands for the sum of the products.
+    {expression: array} that stands for the sum of the products. Those in A, B, F and `offset`
+    may use the time t and the named `disturbances`.
 
     >>> from dtwin_pde import Uniform
     >>> oscillator = matrix_system(
@@ -64,7 +66,8 @@ def matrix_system(
     >>> oscillator.states, oscillator.inputs, oscillator.outputs
     (2, ('u',), ('z',))
     """
-    space = Parameters(parameters)
+    named = disturbances if isinstance(disturbances, list | tuple) else ()
+    space = Parameters(parameters, signal_names(named))
 
     def matrix(key: str, given: Any, shape: Shape) -> ParametricMatrix:
         if given is None:
@@ -89,6 +92,10 @@ def matrix_system(
         raise InputError("system.C needs at least one row")
     shifts = matrix("D", D, (count, None))
     loads = matrix("F", F, (states, None if D is None else shifts.shape[1]))
+    constant = vector("system.offset", offset, states)
+    scaling = signals_in([dynamics, actuators, constant], space)
+    if D is None and F is None and any(name in named for name in scaling):
+        loads = ParametricMatrix((states, len(named)))
     if D is None:
         shifts = ParametricMatrix((count, loads.shape[1]))
     direct = matrix("feedthrough", feedthrough, (count, actuators.shape[1]))
@@ -120,7 +127,7 @@ def matrix_system(
         M=None if M is None else _invertible(matrix("M", M, (states, states)), space),
         A=dynamics,
         B=actuators,
-        F=ParametricMatrix.from_columns(states, [vector("system.offset", offset, states), loads]),
+        F=ParametricMatrix.from_columns(states, [constant, loads]),
         C=sensors,
         D=ParametricMatrix.from_columns(count, [vector("system.bias", bias, count), shifts]),
         measurement_covariance=measurement,
@@ -133,7 +140,8 @@ def matrix_system(
     if period is not None:
         check_number("system.period", period, positive=True)
         system = _as_differences(system, float(period))
-    return with_rig(system, delay=delay, lag=lag, noise=noise, initial=initial)
+    with explaining_signals(space):
+        return with_rig(system, delay=delay, lag=lag, noise=noise, initial=initial)
 
 
 def _as_differences(system: System, period: float) -> System:
@@ -163,6 +171,8 @@ def _without_dead_columns(system: System) -> System:
     """
     if system.M is None or system.M.symmetric:
         return system
+    if signals_in([system.A, system.G], system.parameters):
+        return system  # a row that is zero at one value of a signal need not stay so
     probe, alive = system.parameters.probes()[-1], np.zeros(system.states, dtype=bool)
     covariances = system.initial_covariance.inner, system.process_covariance.inner
     for matrix in (system.G, system.initial_mean, *covariances):
@@ -178,6 +188,8 @@ def _without_dead_columns(system: System) -> System:
 def _finite_over_prior(matrix: ParametricMatrix, space: Parameters) -> ParametricMatrix:
     probes = space.probes()
     for term in matrix.terms:
+        if signals_in(term, space):
+            continue  # it is checked at the values that they take
         finite = np.isfinite(term.weights(probes)).all(axis=1)
         # One singular point, such as 1/k at the centre of the prior, has no probability.
         if not finite[1:].all():

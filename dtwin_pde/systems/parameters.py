@@ -2,7 +2,7 @@
 
 import keyword
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,14 +51,15 @@ class Parameters:
                 raise InputError(f"parameters: the limit is {limits.PARAMETERS:,} unknowns")
         self.names = tuple(names)
         self.signals = tuple(name for name in dict.fromkeys(signals) if name not in priors)
+        self._nominal = dict.fromkeys(self.signals, np.float64(NOMINAL))
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def symbols(self) -> tuple[str, ...]:
-        """What expressions may refer to."""
-        return (*self.names, *self.known, *self.signals)
+        """What every expression may refer to. Those of A, B and F may use the signals too."""
+        return (*self.names, *self.known)
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -73,14 +74,16 @@ class Parameters:
     def by_symbol(self, values: Array) -> dict[str, Array | np.float64]:
         """Return each symbol's values, as a column of shape (N, 1) or a number."""
         known = {name: np.float64(value) for name, value in self.known.items()}
-        columns = self.names
-        if values.shape[1] > len(columns):
-            columns = self.varying
-        else:
-            known |= dict.fromkeys(self.signals, np.float64(NOMINAL))
-        return {name: values[:, j : j + 1] for j, name in enumerate(columns)} | known
+        columns = self.varying if values.shape[1] > len(self) else self.names
+        return (
+            self._nominal | {name: values[:, j : j + 1] for j, name in enumerate(columns)} | known
+        )
 
-    def with_signals(self, values: Array, signals: Array) -> Array:
+    def keep_signals(self, used: Collection[str]) -> None:
+        """Drop the others, once a system is built and it is known which ones it uses."""
+        self.signals = tuple(name for name in self.signals if name in used)
+
+    def with_signals(self, values: Array, signals: Array | float) -> Array:
         """Append all signals, shape (s,) or (N, s), to parameters of shape (p,) or (N, p)."""
         columns = np.broadcast_to(signals, (*values.shape[:-1], len(self.signals)))
         return np.concatenate([values[..., : len(self)], columns], axis=-1)
@@ -154,8 +157,21 @@ class Parameters:
             flat += np.ravel(entries).tolist()
         return np.array(flat, dtype=float)
 
+    def vector_with_signals(self, values: Values) -> Array:
+        """Like `vector`, followed by a value for each signal."""
+        if not isinstance(values, Mapping):
+            raise InputError("give a table with a value for each parameter")
+        for name in self.signals:
+            if name not in values:
+                raise InputError(f"the matrices depend on {name}; give a value for it too")
+            check_number(name, values[name])
+        own = self.vector({name: values[name] for name in values if name not in self.signals})
+        return self.with_signals(
+            own, np.array([values[name] for name in self.signals], dtype=float)
+        )
+
     def describe(self, values: Array) -> str:
-        pairs = [f"{name} = {value:.4g}" for name, value in zip(self.names, values, strict=False)]
+        pairs = [f"{name} = {value:.4g}" for name, value in zip(self.varying, values, strict=False)]
         return first_few(pairs, 6) or "the known values"
 
     def _by_prior(self, table: Array, function: Callable[[Prior, Array], Array]) -> Array:

@@ -12,6 +12,7 @@ from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.entries import read_vector
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.signal_uses import with_signals
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import VectorLike
 
@@ -38,7 +39,7 @@ def with_rig(
             times = _column(noise.correlation_time, space, outputs, divisor=True)
             if variances and not (times and set(used_rows(variances)) <= set(used_rows(times))):
                 raise InputError("must be above 0 for each output with correlated noise")
-    return replace(
+    rigged = replace(
         system,
         delays=delays,
         lags=lags,
@@ -47,6 +48,7 @@ def with_rig(
         initial_time=initial.time,
         initial_drive=_initial_drive(system, initial),
     )
+    return with_signals(rigged)
 
 
 def longest_delay(delays: ParametricMatrix, space: Parameters) -> float:

@@ -1,7 +1,8 @@
 """Choosing gains for an estimate, so that no failed or wild gain reaches the plant."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,12 +29,17 @@ class Gains:
     """u = K ŷ for the model at `estimate`. L is the Luenberger observer's, if that is in use.
 
     `held` has the value of each failed actuator, and NaN for the others.
+
+    With signals, K is for their values `signals`. The feedback law finds it as they change, by
+    `Designer.design_under`, which guards it with the posterior draws `rivals`.
     """
 
     estimate: Array
     K: Array
     L: Array | None = None
     held: Array | None = None
+    signals: Array | None = None
+    rivals: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,11 @@ class Designer:
             )
         if added and self.observer.fixed_gain:
             raise InputError('with a delay or feedthrough, control.observer must be "kalman"')
+        if system.signals and self.observer.fixed_gain:
+            raise InputError(
+                f"the coefficients depend on {', '.join(system.signals.names)}, so no fixed "
+                'observer gain suits them; control.observer must be "kalman"'
+            )
         weight = dense(lifting.T @ (self.objective.state_weight @ lifting))
         self._state_weight = np.pad(weight, (0, added))
         self.input_weight = dense(self.objective.input_weight)
@@ -74,13 +85,22 @@ class Designer:
         self._vetted_cost = 0.0
         self._last: Gains | None = None
 
-    def sampled(self, parameters: Array, scheme: str, held: Array | None = None) -> Sampled:
+    def sampled(
+        self,
+        parameters: Array,
+        scheme: str,
+        held: Array | None = None,
+        signals: Array | None = None,
+    ) -> Sampled:
         """Return the discrete system for shape (p,), or a stack of them for shape (N, p).
 
         Its state is that of `model.small`, followed by the last `memory` inputs, latest first.
-        Inputs that are `held`, as in `Gains`, become constant loads.
+        Inputs that are `held`, as in `Gains`, become constant loads. Any signals stand still, at
+        the values `signals` or else at typical ones.
         """
         model, inputs = self.model, len(self.input_weight)
+        if signals is not None:
+            parameters = model.small.parameters.with_signals(parameters, signals)
         matrices = model.small.evaluate(np.atleast_2d(parameters))
         step = discretize_delayed(matrices, model.step, [model.step] * self.memory, scheme)
         B, F, older = np.split(step.gain, [inputs, matrices.G.shape[2]], axis=2)
@@ -108,14 +128,20 @@ class Designer:
         estimate = posterior.estimate
         if not self.model.small.evaluate(estimate[None]).finite:
             estimate = posterior.draws(_RIVALS)[0]
-        twin = self.sampled(estimate, self.scheme)
-        K = self._safe_feedback(twin, posterior) if twin.B.size else twin.B.T
-        L = self._safe_injection(twin) if self.observer.fixed_gain else None
-        if self.held is not None and (working := np.isnan(self.held)).any():
-            # The failed ones keep their commands, or nothing would show that they act again.
-            without = self._attempt(self.sampled(estimate, self.scheme, self.held))[1]
-            K = K if without is None else np.where(working[:, None], without, K)
-        self._last = Gains(estimate, K, L, self.held)
+        if self.model.small.signals:
+            none = np.zeros((len(self.input_weight), len(self._state_weight)))
+            self._last = Gains(estimate, none, None, self.held, None, posterior.draws(_RIVALS))
+        else:
+            self._last = self._solved(estimate, self.held, lambda: posterior.draws(_RIVALS))
+        return self._last
+
+    def design_under(self, gains: Gains, signals: Array) -> Gains:
+        """Return the gains of the same estimate, for signals that stay at these values."""
+        assert gains.rivals is not None
+        extended = self.model.small.parameters.with_signals
+        rivals = extended(gains.rivals, signals)
+        K = self._solved(extended(gains.estimate, signals), gains.held, lambda: rivals).K
+        self._last = replace(gains, K=K, signals=signals)
         return self._last
 
     def steady_loop(self, truth: Array, estimate: Array) -> ClosedLoop:
@@ -137,12 +163,22 @@ class Designer:
         self._last = state.gains
         self.held = state.gains.held
 
+    def _solved(self, estimate: Array, held: Array | None, draws: Callable[[], Array]) -> Gains:
+        twin = self.sampled(estimate, self.scheme)
+        K = self._safe_feedback(twin, estimate, draws) if twin.B.size else twin.B.T
+        L = self._safe_injection(twin) if self.observer.fixed_gain else None
+        if held is not None and (working := np.isnan(held)).any():
+            # The failed ones keep their commands, or nothing would show that they act again.
+            without = self._attempt(self.sampled(estimate, self.scheme, held))[1]
+            K = K if without is None else np.where(working[:, None], without, K)
+        return Gains(estimate, K, L, held)
+
     def _feedback(self, twin: Sampled, discount: float = 1.0) -> tuple[float, Array]:
         weights = self.state_weight(twin.C), self.input_weight
         X, K = solve_riccati(discount * twin.A, discount * twin.B, *weights)
         return float(np.trace(X)), K
 
-    def _safe_feedback(self, twin: Sampled, posterior: Posterior) -> Array:
+    def _safe_feedback(self, twin: Sampled, estimate: Array, draws: Callable[[], Array]) -> Array:
         try:
             cost, K = self._feedback(twin)
             problem = "is wild, with a cost-to-go far above that of most posterior draws"
@@ -152,9 +188,7 @@ class Designer:
             self._vetted_cost = min(self._vetted_cost, cost)
             return K
 
-        rivals = [
-            self._attempt(self.sampled(draw, self.scheme)) for draw in posterior.draws(_RIVALS)
-        ]
+        rivals = [self._attempt(self.sampled(draw, self.scheme)) for draw in draws()]
         cheap = sorted((rival for rival in rivals if _WILD * rival[0] < cost), key=lambda r: r[0])
         safe = cheap[len(cheap) // 3][1] if cheap else None
         if K is not None and 2 * len(cheap) <= _RIVALS:
@@ -169,7 +203,7 @@ class Designer:
         if safe is None:
             remedy = "its last gain" if self._last else "no feedback"
             safe = self._last.K if self._last else np.zeros_like(twin.B.T)
-        where = self.model.system.parameters.describe(posterior.estimate)
+        where = self.model.system.parameters.describe(estimate)
         self.notes.add("gain", f"The Riccati gain at {where} {problem}. The twin used {remedy}.")
         return safe
 

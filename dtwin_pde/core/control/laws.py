@@ -6,6 +6,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.observers import Observer
 from dtwin_pde.core.control.riccati_law import RiccatiLaw
+from dtwin_pde.core.control.scheduled_law import ScheduledLaw
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.storage import State
 
@@ -14,7 +15,12 @@ class FeedbackLaw(Protocol):
     """Turns the observer's state into an input. A new one is made whenever σ̂ changes.
 
     Making one may be slow; `observe` and `command` run at every sample.
+
+    Attributes:
+        gains: those in force.
     """
+
+    gains: Gains
 
     def observe(self, sample: Sample) -> None:
         """Note a sample, which the observer has just taken."""
@@ -29,4 +35,5 @@ class FeedbackLaw(Protocol):
 
 
 def feedback_law(designer: Designer, gains: Gains, observer: Observer) -> FeedbackLaw:
-    return RiccatiLaw(designer, gains, observer)
+    law = ScheduledLaw if designer.model.small.signals else RiccatiLaw
+    return law(designer, gains, observer)

@@ -36,7 +36,6 @@ class Regulator:
 
     def __init__(self, designer: Designer, gains: Gains, belief: Belief | None) -> None:
         self.designer = designer
-        self.gains = gains
         model, start = designer.model, designer.objective.observer_initial
         matrices = model.small.evaluate(gains.estimate[None], initial=belief)
         self.observer = designer.observer(matrices, designer.scheme, gains.L)
@@ -49,6 +48,10 @@ class Regulator:
         if self.observer.fixed_gain and start is not None:
             self.observer.mean = model.restrict(start)
         self.law = feedback_law(designer, gains, self.observer)
+
+    @property
+    def gains(self) -> Gains:
+        return self.law.gains
 
     def take_over(self, earlier: Regulator) -> None:
         """Keep what cannot be rebuilt from the history."""
@@ -67,10 +70,10 @@ class Regulator:
 
     def closed_loop(self, parameters: Array, unused: Array | None = None) -> ClosedLoop:
         """Return the loop that the present gains close around a plant, or a stack of them."""
-        designer = self.designer
-        twin = designer.sampled(self.gains.estimate, designer.scheme, self.gains.held)
-        plant = designer.sampled(parameters, designer.model.time.scheme, self.gains.held)
-        return ClosedLoop.of(plant, twin, self.gains.K, *self.observer.present_gains(twin, unused))
+        designer, gains = self.designer, self.gains
+        twin = designer.sampled(gains.estimate, designer.scheme, gains.held, gains.signals)
+        plant = designer.sampled(parameters, designer.model.time.scheme, gains.held, gains.signals)
+        return ClosedLoop.of(plant, twin, gains.K, *self.observer.present_gains(twin, unused))
 
     def stabilizing_probability(
         self, posterior: Posterior, unused: Array | None, ranks: Ranks

@@ -27,7 +27,7 @@ class _Memory:
 class RiccatiLaw:
     def __init__(self, designer: Designer, gains: Gains, observer: Observer) -> None:
         small = designer.model.small
-        self._K = gains.K
+        self.gains, self._K = gains, gains.K
         self._observer = observer
         self._tracking = bool(designer.objective.tracked)
         steered = gains.K.size and (self._tracking or small.F.terms)

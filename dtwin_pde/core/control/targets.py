@@ -23,7 +23,7 @@ class Feedforward:
     def __init__(self, designer: Designer, gains: Gains) -> None:
         # With no actuator left, it goes on asking for what would be right if they acted again.
         held = gains.held if gains.held is not None and np.isnan(gains.held).any() else None
-        twin, K = designer.sampled(gains.estimate, designer.scheme, held), gains.K
+        twin, K = designer.sampled(gains.estimate, designer.scheme, held, gains.signals), gains.K
         A, B, (inputs, states) = twin.A, twin.B, K.shape
         self._tracked = designer.objective.tracked
         self._loads, self._bias = twin.F, twin.D[self._tracked]

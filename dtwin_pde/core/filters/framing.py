@@ -52,12 +52,14 @@ class Framing:
         drive = drive if stated is None else stated
         depth = math.ceil(self.delay / self._step / (1 - _JITTER))
         past = np.tile([self._step, *self._inputs(drive)] if depth else [0.0], (depth, 1))
-        return Sample(step, drive, self._with_inputs(known, drive), z, past)
+        return Sample(step, drive, self._with_inputs(known, drive), z, past, 0.0, time)
 
-    def next_sample(self, step: float, drive: Array, known: Array, z: Array, past: Array) -> Sample:
+    def next_sample(
+        self, step: float, drive: Array, known: Array, z: Array, past: Array, time: float = 0.0
+    ) -> Sample:
         if self._system.period:
             step = float(self._in_periods(np.array([step]))[0])
-        return Sample(step, drive, self._with_inputs(known, drive), z, past)
+        return Sample(step, drive, self._with_inputs(known, drive), z, past, 0.0, time)
 
     def with_input(self, sample: Sample, column: int, value: float, past: Array) -> Sample:
         """Return a live twin's sample with another value of one input."""
@@ -94,7 +96,7 @@ class Framing:
         if inputs == "linear":
             slopes = np.vstack([0 * first, np.diff(drive, axis=0) / steps[1:, None]])
             before = np.hstack([before, slopes])
-        return Record(steps, before, known, np.array(log.z, order="C"), past)
+        return Record(steps, before, known, np.array(log.z, order="C"), past, times=log.time)
 
     def _depth(self, log: Log) -> int:
         """Return how many earlier steps cover the delay at every row."""

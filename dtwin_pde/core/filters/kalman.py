@@ -8,8 +8,8 @@ from scipy.linalg import blas, lapack
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
+from dtwin_pde.core.filters.motion import motion, motion_key
 from dtwin_pde.core.filters.record import Sample
-from dtwin_pde.discretization.delays import discretize_delayed
 from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.system import Matrices
 
@@ -37,7 +37,8 @@ class KalmanFilter:
         self.mean, self.root = matrices.mean[0, :, 0].copy(), matrices.root[0].copy()
         self.prediction, self.innovations = self.mean, np.empty(0)
         self._maps: dict[tuple[float, ...], tuple[Array, Array, Array | None]] = {}
-        self._run: tuple[float, bytes] = (-1.0, b"")
+        self._varying = matrices.signals is not None
+        self._run: tuple[float | tuple[float, ...], bytes] = (-1.0, b"")
         self._gains, self._variances = np.empty(0), np.empty(0)
         self._earlier: Array | None = None
         self._frozen, self._predictions = False, 0
@@ -48,7 +49,7 @@ class KalmanFilter:
         present = z == z
         if sample.reset:
             self._reset(sample.reset)
-        run = (step, present.tobytes())
+        run = (motion_key(self.matrices, sample) if self._varying else step, present.tobytes())
         if run != self._run:
             if run[1] != self._run[1]:
                 self._whiten(present)
@@ -85,17 +86,14 @@ class KalmanFilter:
 
     def motion(self, sample: Sample) -> tuple[Array, Array, Array | None]:
         """Return a step's transition, the gain of the sample's `drive`, and its noise's root."""
-        lengths = sample.lengths
-        if lengths not in self._maps:
+        key = motion_key(self.matrices, sample) if self._varying else sample.lengths
+        if key not in self._maps:
             if len(self._maps) == _KEPT_STEPS:
                 self._maps.pop(next(iter(self._maps)))
-            ramps = len(sample.forcing) > self.matrices.G.shape[2]
-            step = discretize_delayed(
-                self.matrices, lengths[0], lengths[1:], self.scheme, ramps=ramps
-            )
+            step = motion(self.matrices, sample, self.scheme)
             noise_root = None if step.noise is None else square_root(step.noise[0])
-            self._maps[lengths] = step.transition[0], step.gain[0], noise_root
-        return self._maps[lengths]
+            self._maps[key] = step.transition[0], step.gain[0], noise_root
+        return self._maps[key]
 
     def expects(self, sample: Sample) -> Array:
         """Return the readings that it predicts for the next sample."""

@@ -45,7 +45,9 @@ class ModalFilters:
     @staticmethod
     def suits(system: System) -> bool:
         fitting = _FEWEST_STATES <= system.states <= _MOST_STATES
-        plain = system.process_covariance.zero and not (system.delays or system.period)
+        plain = system.process_covariance.zero and not (
+            system.delays or system.period or system.signals
+        )
         return fitting and plain and system.symmetric
 
     def __init__(self, matrices: Matrices, count: int, scheme: str) -> None:

@@ -27,6 +27,7 @@ class Sample(NamedTuple):
     z: Array
     past: Array = NO_PAST
     reset: float = 0.0
+    time: float = 0.0
 
     @property
     def reset_without_jolt(self) -> float:
@@ -55,6 +56,7 @@ class Record:
         resets: a standard deviation to add to every state before the step, after a jump that the
             model cannot explain. A negative one replaces the belief by N(0, reset² I).
             `RESTART` begins a new experiment from the initial belief.
+        times: of the rows, each in its own experiment.
     """
 
     steps: Array
@@ -63,12 +65,15 @@ class Record:
     z: Array
     past: Array = field(default_factory=lambda: NO_PAST)
     resets: Array = field(default_factory=lambda: np.empty(0))
+    times: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         if self.past.ndim < 3:
             object.__setattr__(self, "past", np.empty((len(self), *NO_PAST.shape)))
         if len(self.resets) < len(self):
             object.__setattr__(self, "resets", np.zeros(len(self)))
+        if len(self.times) < len(self):
+            object.__setattr__(self, "times", np.zeros(len(self)))
 
     @classmethod
     def of_samples(cls, samples: Sequence[Sample]) -> Record:
@@ -92,25 +97,30 @@ class Record:
 
     @property
     def arrays(self) -> tuple[Array, ...]:
-        return self.steps, self.forcing, self.known, self.z, self.past, self.resets
+        return self.steps, self.forcing, self.known, self.z, self.past, self.resets, self.times
 
     @cached_property
     def pieces(self) -> list[Piece]:
         """Cut the rows at resets, and so that each piece has few distinct steps to discretise."""
         if len(self) == 1:
             return [Piece.of_one(next(iter(self)))]
+        return self.pieces_by(np.empty((len(self), 0)), _DISTINCT_STEPS)
+
+    def pieces_by(self, labels: Array, most: int) -> list[Piece]:
+        """Like `pieces`, where steps also differ if their rows of `labels` do."""
         kinds = steps = _merged(self.steps)
-        if self.past.shape[1]:
+        if self.past.shape[1] or labels.size:
             lengths = _merged(self.past[:, :, 0].ravel()).reshape(self.past.shape[:2])
-            kinds = 1 + np.unique(np.column_stack([steps, lengths]), axis=0, return_inverse=True)[1]
+            keys = np.column_stack([steps, lengths, labels])
+            kinds = 1 + np.unique(keys, axis=0, return_inverse=True)[1]
         cuts, seen = [0], set[float]()
         for row in np.flatnonzero((np.diff(kinds, prepend=-1.0) != 0) | (self.resets != 0)):
-            if self.resets[row] or (kinds[row] not in seen and len(seen) == _DISTINCT_STEPS):
+            if self.resets[row] or (kinds[row] not in seen and len(seen) == most):
                 cuts.append(int(row))
                 seen = set()
             seen.add(kinds[row])
         spans = zip(cuts, [*cuts[1:], len(self)], strict=True)
-        return [Piece.of(self[a:b], steps[a:b], kinds[a:b]) for a, b in spans if b > a]
+        return [Piece.of(self[a:b], steps[a:b], kinds[a:b], labels[a:b]) for a, b in spans if b > a]
 
 
 class History:
@@ -138,7 +148,7 @@ class Piece:
     A run is a stretch of rows with one step and the same sensors present.
 
     Attributes:
-        steps: the length of each distinct step, followed by those of its past.
+        steps: the length of each distinct step, followed by those of its past and by its labels.
         rows: (step index, end of the row's run, forcing and past inputs, known, z), as the kernels
             take them.
         reset: that of the first row; the others have none.
@@ -157,7 +167,7 @@ class Piece:
         return cls((sample.lengths,) if moving else (), rows, sample.reset)
 
     @classmethod
-    def of(cls, record: Record, steps: Array, kinds: Array) -> Piece:
+    def of(cls, record: Record, steps: Array, kinds: Array, labels: Array) -> Piece:
         moving = np.flatnonzero(steps > 0)
         distinct, firsts = np.unique(kinds[moving], return_index=True)
         index = np.where(steps > 0, np.searchsorted(distinct, kinds), -1)
@@ -168,7 +178,9 @@ class Piece:
         forcing = record.forcing
         if record.past.shape[1]:
             forcing = np.hstack([forcing, record.past[:, :, 1:].reshape(len(record), -1)])
-        lengths = tuple((steps[row], *record.past[row, :, 0]) for row in moving[firsts])
+        lengths = tuple(
+            (steps[row], *record.past[row, :, 0], *labels[row]) for row in moving[firsts]
+        )
         return cls(lengths, (index, run_ends, forcing, record.known, record.z), record.resets[0])
 
 

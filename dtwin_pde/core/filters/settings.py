@@ -6,6 +6,8 @@ from dtwin_pde import limits
 from dtwin_pde.discretization.stepping import SCHEMES
 from dtwin_pde.errors import InputError, check_choice, check_count, check_number
 
+_MOST_SUBSTEPS = 1000
+
 
 @dataclass(frozen=True)
 class Time:
@@ -19,6 +21,8 @@ class Time:
         scheme: "exact", "crank-nicolson" or "euler", for the particles.
         inputs: how the inputs of a log behave between its rows: "held", "linear", or "commanded",
             which is held from just after the row's measurement, as a twin's own are.
+        substeps: for coefficients that change during a step, the parts into which it is cut. They
+            take their value at the middle of each.
     """
 
     step: float | None = None
@@ -26,6 +30,7 @@ class Time:
     update_every: int | str = "auto"
     scheme: str = "exact"
     inputs: str = "held"
+    substeps: int = 1
 
     def __post_init__(self) -> None:
         for key in ("step", "end"):
@@ -35,6 +40,7 @@ class Time:
             check_count('time.update_every, if it is not "auto",', self.update_every)
         check_choice("time.scheme", self.scheme, SCHEMES)
         check_choice("time.inputs", self.inputs, ("held", "linear", "commanded"))
+        check_count("time.substeps", self.substeps, most=_MOST_SUBSTEPS)
         if self.step and self.end and not 1 - 1e-9 <= self.end / self.step <= limits.SAMPLES:
             raise InputError(f"time.end must be between 1 and {limits.SAMPLES:,} times time.step")
 

@@ -1,5 +1,6 @@
 """Route 1: a square-root Kalman filter with particles in the lanes of vector registers."""
 
+import itertools
 import math
 from typing import ClassVar
 
@@ -8,9 +9,10 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters import lane_kalman as kalman
 from dtwin_pde.core.filters.beliefs import Belief, Readings
-from dtwin_pde.core.filters.record import Record
+from dtwin_pde.core.filters.record import Piece, Record
 from dtwin_pde.discretization.delays import discretize_delayed
-from dtwin_pde.discretization.stepping import contiguous
+from dtwin_pde.discretization.stepping import Step, contiguous
+from dtwin_pde.discretization.varying import discretize_varying
 from dtwin_pde.kernels import lanes
 from dtwin_pde.kernels.lane_algebra import cholesky, copy, multiply_inlined, row_dot
 from dtwin_pde.kernels.lanes import (
@@ -28,6 +30,8 @@ from dtwin_pde.systems.system import Matrices, System
 
 MOST_STATES = 96  # above this, LAPACK is faster
 _CHECK_EVERY = 8
+_TABLE_ENTRIES = 2**19  # under signals, so many entries of transitions are made at a time
+_FEWEST_STEPS, _MOST_STEPS = 2, 256
 
 
 class SmallFilters:
@@ -51,21 +55,42 @@ class SmallFilters:
 
     def absorb(self, record: Record) -> Array:
         total, matrices = np.zeros(len(self.mean)), self._matrices
-        for piece in record.pieces:
+        for piece in self._pieces(record):
             if piece.reset:
                 initial = Belief(matrices.mean, matrices.root)
                 self.mean, self.root = Belief(self.mean, self.root).after_reset(
                     piece.reset, initial
                 )
             if not self._tables or (piece.steps and piece.steps != self._steps):
-                self._steps = piece.steps or ((1.0,) * (1 + record.past.shape[1]),)
-                self._tables = self._discretized(record.forcing.shape[1] > matrices.G.shape[2])
+                count, ramps = (
+                    1 + record.past.shape[1],
+                    record.forcing.shape[1] > matrices.G.shape[2],
+                )
+                self._steps = piece.steps or ((1.0,) * count,)
+                varying = matrices.signals and piece.steps
+                self._tables = self._varying(count, ramps) if varying else self._discretized(ramps)
             _filter(*self._tables, *self._sensing, *piece.rows, self.mean, self.root, total)
         return total
 
     def readings(self, known: Array) -> Readings:
         matrices = self._matrices
         return Belief(self.mean, self.root).readings(matrices.C, matrices.D, matrices.R, known)
+
+    def _pieces(self, record: Record) -> list[Piece]:
+        signals = self._matrices.signals
+        if signals is None or not len(record):
+            return record.pieces
+        most = min(max(_TABLE_ENTRIES // self.root.size, _FEWEST_STEPS), _MOST_STEPS)
+        return record.pieces_by(signals.course(record.forcing, record.times - record.steps), most)
+
+    def _varying(self, count: int, ramps: bool) -> tuple[Array, ...]:
+        """Like `_discretized`, for steps whose `count` lengths are followed by a course."""
+        columns: list[list[Array]] = []
+        for lengths, group in itertools.groupby(self._steps, lambda key: key[:count]):
+            courses = np.array([key[count:] for key in group])
+            step = discretize_varying(self._matrices, lengths, courses, self._scheme, ramps=ramps)
+            columns.append(_spread_out(step, len(courses), len(self.mean)))
+        return tuple(contiguous(np.concatenate(parts)) for parts in zip(*columns, strict=True))
 
     def _discretized(self, ramps: bool) -> tuple[Array, ...]:
         """Return transitions, gains and noises, each of shape (steps, particles, rows, columns)."""
@@ -79,6 +104,12 @@ class SmallFilters:
             contiguous(t[0])[None] if len(t) == 1 else np.array(np.broadcast_arrays(*t))
             for t in tables
         )
+
+
+def _spread_out(step: Step, rows: int, particles: int) -> list[Array]:
+    noise = np.empty((1, 1, 0, 0)) if step.noise is None else step.noise
+    tables = step.transition, step.gain, noise
+    return [np.broadcast_to(table, (rows, particles, *table.shape[2:])) for table in tables]
 
 
 @kernel

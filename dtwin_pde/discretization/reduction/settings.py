@@ -1,6 +1,7 @@
 """The table [reduction] of a case file."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from dtwin_pde import limits
 from dtwin_pde.errors import InputError, check_count, check_number
@@ -18,16 +19,29 @@ class Reduction:
         tolerance: the largest error of an output, in standard deviations of its noise.
             With 0 the system is not reduced.
         max_states: the most states to use, even if the tolerance is then missed.
+        ranges: [low, high] of `t` and of disturbances that coefficients depend on, by name. The
+            values of a simulated plant or of a log are covered in any case.
     """
 
     tolerance: float = 0.05
     max_states: int = 200
+    # A basis is found by the repr of its settings, and the ranges reach it with the system.
+    ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         check_number("reduction.tolerance", self.tolerance)
         check_count("reduction.max_states", self.max_states, most=limits.DENSE_STATES)
         if self.tolerance < 0:
             raise InputError("reduction.tolerance cannot be negative; 0 turns reduction off")
+        if not isinstance(self.ranges, Mapping):
+            raise InputError("reduction.ranges must be a table, such as { fan = [0, 2] }")
+        for name, ends in self.ranges.items():
+            if not isinstance(ends, list | tuple) or len(ends) != 2:
+                raise InputError(f"reduction.ranges.{name} must be [low, high]")
+            for end in ends:
+                check_number(f"each end of reduction.ranges.{name}", end)
+            if ends[0] > ends[1]:
+                raise InputError(f"reduction.ranges.{name} must be [low, high], in that order")
 
     def applies_to(self, system: System) -> bool:
         if system.period:
