@@ -6,7 +6,6 @@ import basix
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.fem.points import basis_rows, geometry_element
 from dtwin_pde.fem.quadrature_rules import positive_rule
 from dtwin_pde.fem.space import Space
 
@@ -31,7 +30,7 @@ def box_load(space: Space, ranges: Array, smooth: float, component: int) -> Arra
             weights = weights * (steps[:, :, 0] - steps[:, :, 1]).prod(axis=1)
         if len(cells):
             weights = weights * space.weights_at(cells, reference)
-            load += weights @ basis_rows(space, cells, reference, component)
+            load += weights @ space.rows(cells, reference, component)
     return load
 
 
@@ -68,7 +67,7 @@ def _clipped_quadrature(
     reference = (simplices[:, :1, 3:-1] + rule @ edges).reshape(-1, dimension)
     cells = np.rint(simplices[:, 0, -1]).astype(int).repeat(len(rule))
     mapped = np.einsum(
-        "dcn,cnx->cdx", geometry_element(space).tabulate(1, reference)[..., 0], nodes[cells]
+        "dcn,cnx->cdx", space.domain.coordinate_element.tabulate(1, reference)[..., 0], nodes[cells]
     )
     stretch = np.sqrt(np.abs(np.linalg.det(mapped[:, 1:] @ mapped[:, 1:].mT)))
     return (

@@ -1,49 +1,36 @@
 """From matrices over all values of a space to a `System` over the free ones."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.errors import InputError, Notes, about
-from dtwin_pde.fem.devices import Column, centre, footprint, has_unknown_point, median_point
+from dtwin_pde.arrays import Matrix
+from dtwin_pde.errors import Notes, about
+from dtwin_pde.fem.actuation import Driver, read_actuators
+from dtwin_pde.fem.devices import Column, has_unknown_point
 from dtwin_pde.fem.dynamics import dynamics
-from dtwin_pde.fem.points import point_rows
+from dtwin_pde.fem.equation import Equation
+from dtwin_pde.fem.field_arrays import field_of, sensor_places, split_columns, stated_forcing
 from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
 from dtwin_pde.fem.readings import read_sensors
-from dtwin_pde.fem.solvers import PetscSolver
+from dtwin_pde.fem.solvers import factorize
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
+from dtwin_pde.systems.boundary_motion import BoundaryMotion
 from dtwin_pde.systems.channels import check_channels
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.devices import Actuator, Sensor
-from dtwin_pde.systems.entries import read_covariance, scaled
-from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.entries import read_covariance
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
+from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
 from dtwin_pde.systems.system import System
 
+__all__ = ["Equation", "export"]
+
 _NEGLIGIBLE_SHARE = 0.01
-
-
-@dataclass
-class Equation:
-    """mass y' + stiffness y = loads · (1, d), or with damping:  mass y'' + damping y' + ... .
-
-    `boundary_values` maps (1, d) to the values that the space marks as fixed.
-    """
-
-    mass: ParametricMatrix
-    stiffness: ParametricMatrix
-    loads: ParametricMatrix
-    boundary_values: ParametricMatrix
-    disturbances: tuple[str, ...]
-    damping: ParametricMatrix | None = None
-    coefficients: Mapping[str, list[tuple[Array, Coefficient]]] = field(default_factory=dict)
 
 
 def export(
@@ -51,41 +38,41 @@ def export(
     parameters: Parameters,
     equation: Equation,
     *,
-    actuators: Sequence[Actuator | Column],
+    actuators: Sequence[Driver],
     sensors: Sequence[Sensor | Column],
     noise: Noise,
     initial: Initial,
     notes: Notes,
 ) -> System:
-    if not len(space.free):
-        raise InputError("Dirichlet conditions fix every value; use a finer mesh")
-    driving = [_actuator(space, parameters, actuator) for actuator in actuators]
-    inputs = tuple(name for name, _ in driving)
-    readings = read_sensors(space, parameters, sensors, inputs, equation.disturbances, notes)
+    for topic, text in space.domain.doubts.items():
+        notes.add(f"mesh: {topic}", text)
+    actuation = read_actuators(space, parameters, equation, actuators, notes)
+    inputs, known = actuation.names, 1 + len(equation.disturbances)
+    readings = read_sensors(space, parameters, sensors, equation, actuation, notes)
     reading = readings.columns
     outputs = tuple(name for name, _ in reading)
     check_channels([*inputs, *outputs, *equation.disturbances])
-    B = ParametricMatrix.from_columns(space.size, [column for _, column in driving])
     C = ParametricMatrix.from_columns(space.size, [column for _, column in reading])
 
-    keep, lifted = space.restriction(), equation.boundary_values
-    D = readings.D + C.T @ lifted
+    keep, (lifted, driven) = space.restriction(), split_columns(actuation.lift, known)
+    D, E_boundary = split_columns(readings.direct + C.T @ actuation.lift, known)
     for (name, column), lag in zip(reading, readings.lags, strict=True):
         if np.any(lag != 0):
             _warn_of_unlagged_share(name, column, lifted, parameters, notes)
     loads = equation.loads - equation.stiffness @ lifted
-    undriven = ParametricMatrix((space.size, len(inputs)))
+    B = actuation.loads - equation.stiffness @ driven
+    lift = ParametricMatrix.from_columns(space.size, [driven, lifted])
     motion = dynamics(
         equation.mass,
         equation.damping,
         equation.stiffness,
         keep,
-        ParametricMatrix.from_columns(space.size, [undriven, lifted]),
+        lift,
         len(inputs),
         parameters,
         space.domain.dimension,
     )
-    M, A, energy = motion.M, motion.A, motion.energy
+    M, A = motion.M, motion.A
     into_state, into_equation = motion.into_state, motion.into_equation
 
     def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
@@ -94,8 +81,15 @@ def export(
     def moved(covariance: Covariance, rows: Matrix) -> Covariance:
         return replace(covariance, shapes=rows @ covariance.shapes)
 
-    geometry = replace(
-        _field(space, parameters, equation, driving, reading, sensors), energy=energy
+    stated = stated_forcing(initial, inputs, equation.disturbances)
+    geometry = field_of(
+        space,
+        parameters,
+        equation,
+        actuation=actuation,
+        motion=motion,
+        boundary_motion=BoundaryMotion.of(lift, stated, parameters.median()),
+        sensors=sensor_places(space, parameters, sensors, reading),
     )
     with about("noise.measurement_variance"):
         R = read_covariance(noise.measurement_variance, parameters, len(outputs), definite=True)
@@ -107,6 +101,7 @@ def export(
         _warn_of_rough_start(space, parameters, sensors, notes)
     with about("initial.mean"):
         mean = geometry.state(initial.mean, initial.velocity, parameters, M.shape[0])
+        forcing = geometry.forcing(initial.mean, parameters) if motion.G_rate else None
     system = System(
         parameters,
         inputs,
@@ -117,31 +112,22 @@ def export(
         B=placed(B, into_equation),
         F=placed(loads, into_equation),
         C=placed(C, into_state).T,
-        D=D,
+        D=readings.D + D,
         measurement_covariance=R,
         process_covariance=moved(process, into_equation),
         initial_mean=mean,
         initial_covariance=moved(spread, into_state),
         field=geometry,
         notes=tuple(notes.values()),
-        factorize=PetscSolver,
+        factorize=factorize,
         E=readings.E if readings.E.terms else None,
         G_rate=motion.G_rate,
+        initial_forcing=forcing,
+        E_boundary=E_boundary if E_boundary.terms else None,
+        verify=equation.verify,
     )
-    delay = [0.0 if isinstance(each, tuple) else each.delay for each in actuators]
+    delay = [each.delay if isinstance(each, Actuator) else 0.0 for each in actuators]
     return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)
-
-
-def _actuator(space: Space, parameters: Parameters, actuator: Actuator | Column) -> Column:
-    if isinstance(actuator, tuple):
-        name, column = actuator
-    else:
-        with about(f"actuator {actuator.name!r}"):
-            term = scaled(footprint(space, actuator)[:, None], actuator.gain, parameters)
-        name, column = actuator.name, ParametricMatrix.of((space.size, 1), [term])
-    if not column.at(parameters.probes(1)[-1])[space.free].count_nonzero():
-        raise InputError(f"actuator {name!r}: it is empty, or acts only where the field is fixed")
-    return name, column
 
 
 def _warn_of_unlagged_share(
@@ -178,44 +164,3 @@ def _warn_of_rough_start(
                 "independent, so its first reading depends on the mesh, and a reduced model cannot "
                 "follow it. Set initial.correlation_length.",
             )
-
-
-def _field(
-    space: Space,
-    parameters: Parameters,
-    equation: Equation,
-    actuators: list[Column],
-    sensors: list[Column],
-    declared: Sequence[Sensor | Column],
-) -> Field:
-    domain, probe = space.domain, parameters.probes(1)[-1]
-    columns, places = dict(sensors), {}
-    for sensor in declared:
-        name = sensor[0] if isinstance(sensor, tuple) else sensor.name
-        if isinstance(sensor, Sensor) and sensor.point is not None:
-            places[name] = np.append(median_point(space, sensor, parameters), [0.0, 0.0])[:3]
-        elif name in columns:  # eigenmodes are numbered, and have no place
-            places[name] = centre(space, columns[name].at(probe).toarray())
-    groups = [(name, cells, False) for name, cells in domain.cell_groups.items()]
-    for name, facets in domain.facet_groups.items():
-        groups.append((f"boundary {name}" if name in domain.cell_groups else name, facets, True))
-    return Field(
-        space.points,
-        space.cells,
-        space.cell_types,
-        domain.dimension,
-        space.components,
-        space.free,
-        equation.boundary_values,
-        space.mass,
-        measure=float(space.mass.sum()) / space.components,
-        probe=partial(point_rows, space),
-        regions={name: space.measure(members, facets=facets) for name, members, facets in groups},
-        region_nodes={
-            name: space.nodes(members, facets=facets) for name, members, facets in groups
-        },
-        coefficients=equation.coefficients,
-        sensors=places,
-        actuators={name: centre(space, column.at(probe).toarray()) for name, column in actuators},
-        axes=domain.axes,
-    )

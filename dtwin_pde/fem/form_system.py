@@ -3,24 +3,28 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
-from dtwin_pde.errors import InputError, Notes, about, check_choice, check_number
-from dtwin_pde.fem.export import Equation, export
+from dtwin_pde.errors import InputError, about, check_choice, check_number
+from dtwin_pde.fem.conditions import is_condition
+from dtwin_pde.fem.equation import Equation
+from dtwin_pde.fem.export import export
 from dtwin_pde.fem.geometry import CARTESIAN, GEOMETRIES
 from dtwin_pde.fem.meshes.domain import Domain
+from dtwin_pde.fem.meshes.tagged import add_groups
+from dtwin_pde.fem.model_forms import ModelForms
 from dtwin_pde.fem.space import Space
-from dtwin_pde.fem.user_forms import FormReader
-from dtwin_pde.fem.weighted_measure import check_unweighted, weighted
 from dtwin_pde.systems.beliefs import Initial, Noise
-from dtwin_pde.systems.devices import Actuator, Device, Sensor
-from dtwin_pde.systems.parameters import Parameters, Priors
+from dtwin_pde.systems.devices import Actuator, Sensor
+from dtwin_pde.systems.parameters import TIME, Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.parts import find_part
 from dtwin_pde.systems.system import System
 
 Form: TypeAlias = ufl.Form | Callable[[Mapping[str, ufl.core.expr.Expr]], ufl.Form]
+Dirichlet: TypeAlias = fem.DirichletBC | Sequence[fem.DirichletBC]
 
 
 def form_system(
@@ -29,16 +33,22 @@ def form_system(
     parameters: Priors,
     mass: Form,
     stiffness: Form,
-    sensors: Mapping[str, Form] | Sequence[Sensor],
+    sensors: Mapping[str, Form | Sensor] | Sequence[Sensor],
     noise: Noise,
     initial: Initial,
-    actuators: Mapping[str, Form] | Sequence[Actuator] = (),
+    actuators: Mapping[str, Form | Dirichlet | Actuator] | Sequence[Actuator] = (),
     damping: Form | float | None = None,
     source: Form | float | None = None,
-    disturbances: Mapping[str, Form] | None = None,
+    disturbances: Mapping[str, Form | Dirichlet | None] | Sequence[str] | None = None,
     bcs: Sequence[fem.DirichletBC] = (),
     weight: ufl.core.expr.Expr | float | None = None,
     geometry: str = "cartesian",
+    names: Sequence[str] | None = None,
+    norm: str | int | Sequence[str | int] | None = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
+    groups: Mapping[str, int | tuple[int, int]] | None = None,
+    periodic: Sequence[Sequence[str | int]] = (),
 ) -> System:
     """Return  mass(y', v) + stiffness(y, v) = source(v) + Σ u · actuator(v) + Σ d · disturbance(v).
 
@@ -46,77 +56,65 @@ def form_system(
 
     Each form is a UFL form, or a function that takes a mapping from the names of the parameters
     to UFL scalars and returns one. Parameters may enter in any way, as in exp(p["a"] * x[0]).
+    The mapping also holds the disturbances and the time "t".
 
     Args:
-        space: a dolfinx space of scalar or vector Lagrange elements, on MPI.COMM_SELF.
-        sensors, actuators: linear forms by name, or a list of `Sensor` or `Actuator`.
-        disturbances: linear forms by name.
+        space: a dolfinx function space, on MPI.COMM_SELF. It may be mixed.
+        stiffness: its terms without a trial function, as in h * (y - 20) * v * ds, join the source.
+        sensors, actuators: linear forms or devices by name, or a list of `Sensor` or `Actuator`.
+            For an actuator, Dirichlet conditions give the values that an input of 1 adds.
+        disturbances: linear forms or Dirichlet conditions by name. One that only stands in
+            coefficients has None, and a list of names means that for all.
         bcs: dolfinx Dirichlet conditions.
         weight: the UFL scalar by which the forms weigh their measures, such as 2 * pi * r in an
             axisymmetric model. Devices, norms and process noise then use it too.
         geometry: "axisymmetric" or "spherical" puts such a weight into plain forms of a scalar
             field as well. The first coordinate is the radius.
+        names: of the sub-spaces; by default "0", "1", ... .
+        norm: the sub-spaces that count in the norm; by default those that the mass acts on.
+        cell_tags, facet_tags: the regions and boundaries that devices name; by default the tags
+            that the forms' measures carry.
+        groups: names for tags, such as {"inlet": 1}, or dolfinx's `physical_groups`.
+        periodic: pairs of boundaries that a translation takes to each other.
     """
-    unknowns, notes = Parameters(parameters), Notes()
-    check_choice("geometry", geometry, GEOMETRIES)
-    curved = geometry != CARTESIAN
-    if curved and weight is not None:
-        raise InputError("give geometry, with plain forms, or weight, with forms that hold it")
-    prepared = Space(Domain(space.mesh), space, _checked_weight(weight, space.mesh), geometry)
-    reader = FormReader(prepared, unknowns, notes)
-    if curved and prepared.test.ufl_shape:
-        raise InputError(
-            "geometry is for scalar fields: the gradient of a vector has hoop terms too. Write "
-            "them and the radius into the forms, and give weight."
-        )
-    if curved:
-        check_unweighted(reader.form(mass), reader.form(stiffness), notes, geometry=True)
+    prepared = _prepared(space, weight, geometry, names)
+    domain, notes = prepared.domain, prepared.domain.notes
+    signals = _disturbances(disturbances)
+    unknowns = Parameters(parameters, signals=(*signals, TIME))
+    forms = ModelForms(prepared, unknowns, notes)
+    if geometry != CARTESIAN:
+        forms.check_unweighted(mass, stiffness, geometry=True)
 
-    def read(key: str, given: Any, rank: int) -> ParametricMatrix:
-        if given is None or (isinstance(given, int | float) and given == 0):
-            return ParametricMatrix((prepared.size, prepared.size if rank == 2 else 1))
-        with about(key):
-            form = reader.form(given)
-            return reader.read(weighted(form, prepared.weight) if curved else form, rank)
+    inertia, (operator, offset) = forms.read("mass", mass, 2), forms.read_affine(stiffness)
+    friction = None if damping is None else forms.read("damping", damping, 2)
+    loads, lifts = [forms.read("source", source, 1) - offset], [forms.values("bcs", bcs)]
+    for name, given in signals.items():
+        label, moves = f"disturbance {name!r}", is_condition(given)
+        loads.append(forms.read(label, None if moves else given, 1))
+        lifts.append(forms.values(label, given if moves else ()))
+    driving = list(forms.devices(Actuator, actuators))
+    reading = list(forms.devices(Sensor, sensors))
+    if weight is None and geometry == CARTESIAN and any(map(_spread_out, driving + reading)):
+        forms.check_unweighted(mass, stiffness)
 
-    def devices(key: str, given: Any) -> list[Any]:
-        if isinstance(given, Mapping):
-            return [(name, read(f"{key} {name!r}", form, 1)) for name, form in given.items()]
-        if not all(isinstance(device, Device) for device in given):
-            raise InputError(
-                f"{key}s: give a mapping from names to forms, or a list of {key.title()}"
-            )
-        return list(given)
-
-    disturbances = disturbances or {}
-    fixed_values = np.zeros((prepared.size, 1 + len(disturbances)))
-    for condition in bcs:
-        values, indices = np.zeros(prepared.size), condition.dof_indices()[0]
-        condition.set(values)
-        fixed_values[indices, 0], prepared.fixed[indices] = values[indices], True
-    loads = [
-        read("source", source, 1),
-        *(column for _, column in devices("disturbance", disturbances)),
-    ]
+    add_groups(domain, cell_tags, facet_tags, groups, forms.carried_tags())
+    prepared.join(periodic)
+    boundary_forms = forms.on_the_boundary(signals, [d[0] for d in driving if isinstance(d, tuple)])
+    boundary_forms.check_periodic(notes)
+    forms.watch("initial.mean", initial.mean)
+    forms.watch("initial.velocity", initial.velocity)
+    forms.watch("weight", prepared.weight)
     equation = Equation(
-        read("mass", mass, 2),
-        read("stiffness", stiffness, 2),
+        inertia,
+        operator,
         ParametricMatrix.from_columns(prepared.size, loads),
-        ParametricMatrix.fixed(fixed_values),
-        tuple(disturbances),
-        None if damping is None else read("damping", damping, 2),
+        ParametricMatrix.from_columns(prepared.size, lifts),
+        tuple(signals),
+        friction,
+        norm=_norm(prepared, norm, inertia, unknowns),
+        boundary_terms=boundary_forms,
+        verify=forms.reader.watched(),
     )
-    for probe in unknowns.probes(4):
-        if not np.all(equation.mass.at(probe).diagonal()[prepared.free] > 0):
-            raise InputError(
-                f"mass: must be positive definite, but is not at {unknowns.describe(probe)}"
-            )
-    driving, reading = devices("actuator", actuators), devices("sensor", sensors)
-    spread_out = (
-        isinstance(d, Device) and getattr(d, "point", None) is None for d in driving + reading
-    )
-    if weight is None and not curved and any(spread_out):
-        check_unweighted(reader.form(mass), reader.form(stiffness), notes)
     return export(
         prepared,
         unknowns,
@@ -127,6 +125,57 @@ def form_system(
         initial=initial,
         notes=notes,
     )
+
+
+def _prepared(space: Any, weight: Any, geometry: str, names: Any) -> Space:
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError(
+            f"give a dolfinx function space, not {type(space).__name__}; for several fields, "
+            "make one from basix.ufl.mixed_element"
+        )
+    if len(space.component()):
+        raise InputError("give a whole function space, or a sub-space after its collapse()")
+    check_choice("geometry", geometry, GEOMETRIES)
+    if geometry != CARTESIAN and weight is not None:
+        raise InputError("give geometry, with plain forms, or weight, with forms that hold it")
+    weight = _checked_weight(weight, space.mesh)
+    prepared = Space(Domain(space.mesh), space, weight, geometry, names)
+    if geometry != CARTESIAN and any(basis.functions.value_shape for basis in prepared.bases):
+        raise InputError(
+            "geometry is for scalar fields: the gradient of a vector has hoop terms too. Write "
+            "them and the radius into the forms, and give weight."
+        )
+    return prepared
+
+
+def _disturbances(given: Any) -> dict[str, Any]:
+    listed = () if given is None else given
+    if not isinstance(listed, Mapping | list | tuple) or not all(
+        isinstance(n, str) for n in listed
+    ):
+        raise InputError("disturbances: give a mapping from names to forms, or a list of names")
+    if len(set(listed)) < len(listed):
+        raise InputError("disturbances: a name is given twice")
+    return dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed)
+
+
+def _spread_out(device: Any) -> bool:
+    """Whether it integrates by the space's measure, and so must know of a weight."""
+    if not isinstance(device, Actuator | Sensor):
+        return False
+    return device.point is None and not (isinstance(device, Actuator) and device.prescribes)
+
+
+def _norm(space: Space, given: Any, mass: ParametricMatrix, parameters: Parameters) -> list[int]:
+    if given is None:
+        massive = abs(mass.at(parameters.probes(1)[-1])).sum(axis=0) != 0
+        parts = [part for part in space.parts if massive[space.values_of(part.components)].any()]
+        return [k for part in parts or space.parts for k in part.components]
+    with about("norm"):
+        listed = given if isinstance(given, list | tuple) else [given]
+        if not listed:
+            raise InputError("name at least one sub-space")
+        return [k for name in listed for k in find_part(space.parts, name).components]
 
 
 def _checked_weight(weight: Any, mesh: Any) -> Any:

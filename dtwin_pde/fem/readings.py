@@ -8,7 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde.errors import InputError, Notes, about
+from dtwin_pde.fem.actuation import Actuation
 from dtwin_pde.fem.devices import Column, sensor_columns
+from dtwin_pde.fem.equation import Equation
+from dtwin_pde.fem.fluxes import read_flux
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.devices import Sensor
 from dtwin_pde.systems.entries import read_vector, scaled
@@ -23,22 +26,27 @@ _CONSTANTS = ("pi", "e")
 
 @dataclass(frozen=True)
 class Readings:
-    """z = columns' · values + D (1, d) + E u, with a time constant in `lags` for each output."""
+    """z = columns' · values + D (1, d) + E u, with a time constant in `lags` for each output.
+
+    Fluxes add  direct · (1, d, u),  with the inputs as they reach the field.
+    """
 
     columns: list[Column]
     D: ParametricMatrix
     E: ParametricMatrix
     lags: list[Entry]
+    direct: ParametricMatrix
 
 
 def read_sensors(
     space: Space,
     parameters: Parameters,
     sensors: Sequence[Sensor | Column],
-    inputs: tuple[str, ...],
-    disturbances: tuple[str, ...],
+    equation: Equation,
+    actuation: Actuation,
     notes: Notes,
 ) -> Readings:
+    inputs, disturbances = actuation.names, equation.disturbances
     if not sensors:
         raise InputError(
             "a PDE needs at least one sensor, such as [[sensors]] with a name and a point"
@@ -46,14 +54,21 @@ def read_sensors(
     signals, biases = (*disturbances, *inputs), []
     columns: list[Column] = []
     lags: list[Entry] = []
+    directs: list[ParametricMatrix] = []
+    nothing = ParametricMatrix((1 + len(signals), 1))
     for sensor in sensors:
         if isinstance(sensor, tuple):
             columns.append(sensor)
-            biases.append(ParametricMatrix((1 + len(signals), 1)))
+            biases.append(nothing)
+            directs.append(nothing)
             lags.append(0.0)
             continue
         with about(f"sensor {sensor.name!r}"):
-            outputs = sensor_columns(space, sensor, parameters, notes)
+            if sensor.flux:
+                column, direct = read_flux(space, sensor, parameters, equation, actuation)
+                outputs = [(sensor.name, column)]
+            else:
+                outputs, direct = sensor_columns(space, sensor, parameters, notes), nothing
             with about("gain"):
                 unit = sparse.eye_array(1, format="csr")
                 gain = ParametricMatrix.of((1, 1), [scaled(unit, sensor.gain, parameters)])
@@ -61,12 +76,13 @@ def read_sensors(
             with about("bias"):
                 biases.append(_bias(sensor, len(outputs), parameters, signals, notes).T)
         columns += [(name, column @ gain) for name, column in outputs]
+        directs += [direct @ gain] * len(outputs)
         lags += [sensor.lag] * len(outputs)
     both = ParametricMatrix.from_columns(1 + len(signals), biases).T
     rows, split = sparse.eye_array(len(columns), format="csr"), 1 + len(disturbances)
     pick = sparse.eye_array(1 + len(signals), format="csr")
     D, E = both.transformed(rows, pick[:, :split]), both.transformed(rows, pick[:, split:])
-    return Readings(columns, D, E, lags)
+    return Readings(columns, D, E, lags, ParametricMatrix.from_columns(1 + len(signals), directs).T)
 
 
 def _bias(
@@ -78,7 +94,7 @@ def _bias(
     known = (*parameters.symbols, *signals)
     texts = [entry for entry in entries if isinstance(entry, str)]
     named = {name for text in texts for name in parse(text, known).names}.intersection(signals)
-    for name in sorted(named.intersection((*parameters.symbols, *_CONSTANTS))):
+    for name in sorted(named.intersection((*parameters.names, *parameters.known, *_CONSTANTS))):
         named.remove(name)
         notes.add(
             f"{name} in a bias",

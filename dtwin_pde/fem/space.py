@@ -1,24 +1,29 @@
-"""A function space on a domain, with the integrals and eigenmodes that every system needs."""
+"""A function space on a domain, with the integrals that every system needs."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, plot
+from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy import sparse
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.errors import InputError, check_count
+from dtwin_pde.errors import InputError, about, check_count
+from dtwin_pde.fem.basis import Basis, bases_of
 from dtwin_pde.fem.compiler import compile_expression, compile_form
 from dtwin_pde.fem.geometry import CARTESIAN, geometry_weight
 from dtwin_pde.fem.integrals import Integral
 from dtwin_pde.fem.meshes.domain import Domain
+from dtwin_pde.fem.parts import drawn_space, make_part, part_names
+from dtwin_pde.fem.periodic import Joins, joins
 from dtwin_pde.fem.quadrature_rules import positive_rule, reference_cell
-from dtwin_pde.fem.solvers import lowest_modes
 from dtwin_pde.systems.factoring import ONE
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
@@ -30,40 +35,112 @@ class Space:
     """`fixed` marks the values that Dirichlet conditions prescribe.
 
     `weight` is a UFL scalar that multiplies every measure, such as an axisymmetric model's radius.
-    A `geometry` brings its own.
+    A `geometry` brings its own. Components are those of the flattened value, and `points`, `cells`
+    and `nodes` are of the first sub-space's picture.
     """
 
     def __init__(
-        self, domain: Domain, functions: Any, weight: Any = None, geometry: str = CARTESIAN
+        self,
+        domain: Domain,
+        functions: Any,
+        weight: Any = None,
+        geometry: str = CARTESIAN,
+        names: Any = None,
     ) -> None:
-        element = functions.ufl_element()
-        if (
-            element.is_mixed
-            or element.family_name not in ("P", "Q", "Lagrange")
-            or element.degree < 1
-        ):
-            raise InputError("the function space must be of scalar or vector Lagrange elements")
-        if not element.basix_element.interpolation_is_identity:
-            raise InputError(
-                f"the unknowns of the variant {element.basix_element.lagrange_variant.name!r} are "
-                "not values at nodes; use one such as gll_warped, which spans the same functions"
-            )
-        self.domain, self.functions, self.components = domain, functions, functions.dofmap.bs
-        self.size = functions.dofmap.index_map.size_local * self.components
+        self.domain, self.functions = domain, functions
+        self.size = functions.dofmap.index_map.size_local * functions.dofmap.index_map_bs
         check_count("the number of unknowns", self.size, most=limits.STATES)
         self.trial, self.test = ufl.TrialFunction(functions), ufl.TestFunction(functions)
-        self.cells, self.cell_types, self.points = plot.vtk_mesh(functions)
-        self.fixed = np.zeros(self.size, dtype=bool)
+        self.bases = list(bases_of(domain, functions, self.size))
+        self.components = self.bases[-1].components.stop
+        groups = self._by_subspace()
+        drawn = [drawn_space(group) for group in groups]
+        self.parts = tuple(map(make_part, part_names(names, len(groups)), groups, drawn))
+        self._drawn, first = drawn[0], self.parts[0]
+        self.cells, self.cell_types, self.points = first.cells, first.cell_types, first.points
+        self.fixed, self.joins = np.zeros(self.size, dtype=bool), Joins.none(self.size)
         curved = domain.cell_nodes.shape[1] > domain.dimension + 1
-        self.quadrature_degree = 2 * element.degree + (2 if curved else 0)
+        degree = max(1, *(basis.element.embedded_superdegree for basis in self.bases))
+        self.quadrature_degree = 2 * degree + (2 if curved else 0)
         self.geometry = geometry
         self.weight = geometry_weight(domain, geometry) if weight is None else weight
         if self.weight is not None:
             self.quadrature_degree += _WEIGHT_DEGREE
+        self._component_masses: dict[int, Matrix] = {}
+
+    def join(self, pairs: Any) -> None:
+        """Make the field periodic across each pair of boundary groups."""
+        with about("periodic"):
+            self.joins = joins(self.domain, self.bases, pairs)
+        if len(self.joins.facets):
+            self.domain.doubts.pop("periodic", None)
+
+    @property
+    def held(self) -> Array:
+        """Marks the values that are fixed, or that repeat a fixed one."""
+        return np.isin(self.joins.leaders, self.joins.leaders[self.fixed])
 
     @property
     def free(self) -> Array:
-        return np.flatnonzero(~self.fixed)
+        """The values that are states: they are not held, and repeat no other."""
+        return np.flatnonzero(~self.held & (self.joins.leaders == np.arange(self.size)))
+
+    def restriction(self) -> Matrix:
+        """Return the matrix that puts the free values among all, and repeats periodic ones."""
+        entries = self.joins.signs, (np.arange(self.size), self.joins.leaders)
+        return sparse.csr_array(entries, shape=(self.size, self.size))[:, self.free]
+
+    def basis(self, component: int) -> Basis:
+        check_count("component", component, least=0, most=self.components - 1)
+        return next(basis for basis in self.bases if component in basis.components)
+
+    def rows(self, cells: Array, reference: Array, component: int) -> Matrix:
+        """Return one row for each (cell, point in the reference cell), which reads the field."""
+        return self.basis(component).rows(cells, reference, component)
+
+    def samples(self, component: int) -> tuple[Array, Matrix]:
+        """Return the points at which the interpolation takes a component, and its matrix."""
+        basis = self.basis(component)
+        return basis.samples.points, basis.samples.matrices[component - basis.components.start]
+
+    def values_of(self, components: Iterable[int]) -> Array:
+        """Mark the values on which the components depend."""
+        marked = np.zeros(self.size, dtype=bool)
+        for component in components:
+            marked[self.basis(component).dofs_of(component)] = True
+        return marked
+
+    def facet_values(self, facets: Array, components: Iterable[int]) -> Matrix:
+        """Return a matrix of the mesh's facets by the values, with ones for those on `facets`."""
+        domain = self.domain
+        cells, sides = domain.cells_of(facets), domain.sides_of(facets)
+        shape = (domain.mesh.topology.index_map(domain.dimension - 1).size_local, self.size)
+        total = sparse.csr_array(shape)
+        for component in components:
+            basis = self.basis(component)
+            local = np.array(basis.element.entity_closure_dofs[domain.dimension - 1], dtype=int)
+            values = basis.dofs_of(component)[cells[:, None], local[sides]]
+            entries = np.ones(values.size), (facets.repeat(values.shape[1]), values.ravel())
+            total = total.maximum(sparse.csr_array(entries, shape))
+        return total
+
+    @cached_property
+    def places(self) -> Array:
+        """Each value's node, or the middle of the points that it is interpolated from."""
+        sums, totals = np.zeros((self.size, 3)), np.zeros((self.size, 1))
+        for component in range(self.components):
+            points, matrix = self.samples(component)
+            sums += abs(matrix) @ points
+            totals += abs(matrix) @ np.ones((len(points), 1))
+        return sums / totals
+
+    @cached_property
+    def scalar(self) -> Space:
+        """A space on the same measure whose first component has basis functions that sum to 1."""
+        if self.bases[0].lagrange:
+            return self
+        functions = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
+        return Space(self.domain, functions, self.weight, self.geometry)
 
     @property
     def diameter(self) -> float:
@@ -91,25 +168,53 @@ class Space:
 
     def load(self, entities: Array, component: int, *, facets: bool) -> Array:
         """Return the integral of each basis function of one component over cells or facets."""
-        test = self.test[component] if self.test.ufl_shape else self.test
-        return _plain(self.integral(test, entities, facets=facets)).toarray()[:, 0]
+        return self.assembled(entry(self.test, component), entities, facets=facets).toarray()[:, 0]
+
+    def assembled(
+        self, integrand: Any, entities: Array | None = None, *, facets: bool = False
+    ) -> Matrix:
+        integral = self.integral(integrand, entities, facets=facets)
+        matrix: ParametricMatrix = integral.matrix(ONE, Parameters({}))
+        return matrix.at(np.empty(0))
 
     @cached_property
     def mass(self) -> Matrix:
-        matrix = _plain(self.integral(ufl.inner(self.trial, self.test)))
+        matrix = self.assembled(ufl.inner(self.trial, self.test))
         if not np.all(matrix.diagonal() > 0):
             cause = "" if self.weight is None else ", or weight is not positive on it"
             raise InputError(f"the mesh has cells of zero size{cause}")
         return matrix
 
+    def mass_of(self, components: Iterable[int]) -> Matrix:
+        """Return `mass` among the values of some components."""
+        marked = self.values_of(components)
+        if marked.all():
+            return self.mass
+        mask = sparse.diags_array(1.0 * marked, format="csr")
+        return mask @ self.mass @ mask
+
+    def component_mass(self, component: int) -> Matrix:
+        """Return the L² product of one component, over all values."""
+        basis, known = self.basis(component), self._component_masses
+        if component not in known and basis.scalar and not basis.symmetric:
+            known[component] = self.mass_of([component])
+        elif component not in known:
+            product = entry(self.trial, component) * entry(self.test, component)
+            known[component] = self.assembled(product)
+        return known[component]
+
     @cached_property
     def laplacian(self) -> Matrix:
-        return _plain(self.integral(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test))))
+        return self.assembled(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test)))
+
+    @cached_property
+    def volume(self) -> float:
+        return float(self.scalar.component_mass(0).sum())
 
     def measure(self, entities: Array, *, facets: bool) -> float:
         inner = np.setdiff1d(entities, self.domain.exterior) if facets else entities[:0]
         total = (
-            self.load(np.setdiff1d(entities, inner), 0, facets=facets).sum()
+            self.scalar.load(np.setdiff1d(entities, inner), 0, facets=facets).sum()
             if len(inner) < len(entities)
             else 0.0
         )
@@ -121,41 +226,28 @@ class Space:
         return float(total)
 
     def nodes(self, entities: Array, *, facets: bool) -> Array:
+        drawn, domain = self._drawn, self.domain
         if not facets:
-            return np.unique(self.functions.dofmap.list[entities])
-        return fem.locate_dofs_topological(self.functions, self.domain.dimension - 1, entities)
+            return np.unique(drawn.dofmap.list[entities])
+        if not drawn.ufl_element().discontinuous:
+            return fem.locate_dofs_topological(drawn, domain.dimension - 1, entities)
+        own = drawn.ufl_element().basix_element
+        twin = basix.create_element(
+            own.family, own.cell_type, own.degree, basix.LagrangeVariant.gll_warped
+        )
+        local = np.array(twin.entity_closure_dofs[domain.dimension - 1])[domain.sides_of(entities)]
+        return np.unique(drawn.dofmap.list[domain.cells_of(entities)[:, None], local])
 
-    def eigenmodes(self, count: int) -> tuple[Array, Array]:
-        """Return the Laplacian's lowest eigenvalues and L²-orthonormal modes, with all values.
-
-        The modes vanish where Dirichlet conditions hold, and are insulated elsewhere.
-        """
-        free = self.free
-        stiffness, mass = self.laplacian[free][:, free], self.mass[free][:, free]
-        values, vectors = lowest_modes(stiffness, mass, count, self.diameter**-2)
-        modes = np.zeros((self.size, count))
-        modes[free] = vectors
-        return values, self._oriented(values, modes)
-
-    def restriction(self) -> Matrix:
-        """Return the columns of the identity that belong to the free values."""
-        return sparse.eye_array(self.size, format="csr")[:, self.free]
-
-    def _oriented(self, values: Array, modes: Array) -> Array:
-        """Fix signs, and turn within repeated eigenvalues, by functions that know no mesh."""
-        place = ((self.points - self.points.min(axis=0)) / self.diameter).repeat(self.components, 0)
-        gaps = np.diff(values) > 1e-6 * (values[1:] + self.diameter**-2)
-        for group in np.split(np.arange(len(values)), np.flatnonzero(gaps) + 1):
-            slopes = np.array([[-5.0, -3.0, -2.0]]) * np.cos(
-                np.outer(range(len(group)), [0.4, 1.3, 2.1])
-            )
-            turn, triangle = np.linalg.qr(
-                modes[:, group].T @ (self.mass @ np.exp(place @ slopes.T))
-            )
-            modes[:, group] = modes[:, group] @ (turn * np.where(np.diagonal(triangle) < 0, -1, 1))
-        return modes
+    def _by_subspace(self) -> list[list[Basis]]:
+        if not self.functions.ufl_element().is_mixed:
+            return [self.bases]
+        return [
+            [basis for basis in self.bases if basis.functions.component()[0] == index]
+            for index in range(self.functions.num_sub_spaces)
+        ]
 
 
-def _plain(integral: Integral) -> Matrix:
-    matrix: ParametricMatrix = integral.matrix(ONE, Parameters({}))
-    return matrix.at(np.empty(0))
+def entry(argument: Any, component: int) -> Any:
+    """Return a component of the flattened value of a UFL expression."""
+    shape = argument.ufl_shape
+    return argument[tuple(map(int, np.unravel_index(component, shape)))] if shape else argument

@@ -15,7 +15,8 @@ from scipy import sparse
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, Notes
-from dtwin_pde.fem.points import Locator, basis_rows, note_if_moved, outside_mesh
+from dtwin_pde.fem.meshes.locator import Locator
+from dtwin_pde.fem.points import note_if_moved, outside_mesh
 from dtwin_pde.fem.prior_range import describe, far_points
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.expressions import Expression
@@ -40,7 +41,7 @@ def uncertain_point(
     followed = np.vstack([probes, far_points(parameters, names, _FOLLOWED, _DRAWS)])
     _check_on_mesh(space, point, parameters, probes, notes)
     cells = _cells_around(space, places(point, parameters, followed))
-    values = space.components * space.nodes(cells, facets=False) + component
+    values = np.unique(space.basis(component).dofs_of(component)[cells])
     if len(values) > limits.NODES_OF_A_POINT:
         raise InputError(
             f"the prior lets the point range over {len(values):,} nodes, and the limit is "
@@ -74,7 +75,8 @@ class _Reader:
         values: Array,
     ) -> None:
         self._space, self._point, self._component = space, point, component
-        self._parameters, self._values, self._locator = parameters, values, Locator(space, cells)
+        self._parameters, self._values = parameters, values
+        self._locator = Locator(space.domain, cells)
         self._latest: tuple[Array, Matrix, Array] | None = None
 
     def read(self, parameters: Array) -> tuple[Matrix, Array]:
@@ -82,7 +84,7 @@ class _Reader:
         points, latest = places(self._point, self._parameters, parameters), self._latest
         if latest is None or not np.array_equal(latest[0], points):  # each term asks in turn
             cells, reference, misses = self._locator.locate(points)
-            rows = basis_rows(self._space, cells, reference, self._component)[:, self._values]
+            rows = self._space.rows(cells, reference, self._component)[:, self._values]
             latest = self._latest = points, rows, misses <= self._locator.tolerance
         return latest[1:]
 
@@ -103,7 +105,8 @@ class _Weights:
 def _check_on_mesh(
     space: Space, point: Sequence[Expression], parameters: Parameters, probes: Array, notes: Notes
 ) -> None:
-    locator, points = Locator(space, space.domain.all_cells), places(point, parameters, probes)
+    locator = Locator(space.domain, space.domain.all_cells)
+    points = places(point, parameters, probes)
     misses = np.zeros(len(points))
     for first in range(0, len(points), _CHECKED_AT_ONCE):
         part = slice(first, first + _CHECKED_AT_ONCE)

@@ -18,7 +18,8 @@ class Noise:
     Attributes:
         measurement_variance: of the noise on each sample of the outputs.
         process_variance: per unit time, of white noise added to the right-hand side. For a PDE
-            it is one number or expression, for noise that is white in space too.
+            it is white in space too, and has one number or expression, one for each component, or
+            a mapping from sub-spaces to those.
         correlated_variance, correlation_time: of further noise on each output, whose correlation
             is exp(-|t - s| / correlation_time). Each is one entry, or one for each output.
     """
@@ -38,8 +39,9 @@ class Initial:
     """The Gaussian belief about the state at the first sample, before that sample is used.
 
     Attributes:
-        mean: one entry for each state; for a PDE, an expression in x, y and z.
-        variance: as in `Noise`. For a PDE it is one number or expression; 0 is allowed.
+        mean: one entry for each state; for a PDE, an expression in x, y and z, one for each
+            component, a dolfinx function, or a mapping from sub-spaces to those.
+        variance: as in `Noise`. For a PDE it is written like `process_variance`; 0 is allowed.
         correlation_length: for a PDE, makes the uncertain part a smooth field whose law does not
             depend on the mesh. Without it the nodal values are independent.
         velocity: the initial velocity of a second-order PDE, which is taken as known.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,28 +11,27 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
-from dtwin_pde.systems.coefficients import FieldCoefficient, ScalarCoefficient
-from dtwin_pde.systems.coordinates import AXES, parse_in_space
+from dtwin_pde.systems.boundary_motion import BoundaryMotion
+from dtwin_pde.systems.coordinates import AXES
+from dtwin_pde.systems.interpolation import Interpolation
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import (
-    Coefficient,
-    FieldTerm,
-    ParametricMatrix,
-    ScaledTerm,
-    Term,
-)
+from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
+from dtwin_pde.systems.parts import Part, find_part, flat_component
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A Lagrange finite element space. Values are ordered by node, then by component.
+    """A finite element space, whose unknowns are called values.
+
+    Those of a Lagrange space are ordered by node, then by component.
 
     Attributes:
-        points: the nodes, shape (nodes, 3).
-        cells, cell_types: the connectivity, in VTK's layout.
-        free: the values that are states; the others are fixed by Dirichlet conditions.
-        boundary_values: maps (1, d) to the fixed values, shape (values, 1 + disturbances).
-        mass: the L² inner product of all values.
+        points, cells, cell_types: those of the first of `parts`.
+        components: how many the flattened value has.
+        free: the values that are states; the others are fixed, or repeat a periodic partner.
+        boundary_values: maps (1, d) to the fixed values. If an input is a Dirichlet value, it maps
+            (1, d, u).
+        mass: the inner product of the norm, over all values.
         probe: maps points, shape (K, dimension), and a component to the K rows that read it.
         regions: the measure of each named group of cells or facets.
         region_nodes: the nodes of each such group.
@@ -40,6 +39,13 @@ class Field:
         sensors, actuators: the centre of each, for drawing.
         energy: for a second-order system, maps σ to the matrix of twice the state's energy.
         axes: the names of the coordinates that the mesh has.
+        parts: the sub-spaces.
+        spread: puts the free values in their places among all, and repeats periodic ones.
+        places: a position for each value, shape (values, 3).
+        component_mass: maps a component to its L² inner product, over all values.
+        function: maps all values to a dolfinx function on the user's space.
+        velocities: the free values whose velocity follows them in the state, by their position.
+        boundary_motion: what `forcing` needs.
     """
 
     points: Array
@@ -59,6 +65,22 @@ class Field:
     actuators: Mapping[str, Array] = field(default_factory=dict)
     energy: Callable[[Array], Matrix] | None = None
     axes: tuple[str, ...] = AXES
+    _: KW_ONLY
+    parts: tuple[Part, ...]
+    spread: Matrix
+    places: Array
+    component_mass: Callable[[int], Matrix]
+    function: Callable[[Array], Any]
+    interpolation: Interpolation
+    velocities: Array
+    boundary_motion: BoundaryMotion
+
+    def part(self, subspace: str | int) -> Part:
+        return find_part(self.parts, subspace)
+
+    def component(self, subspace: str | int | None, component: int = 0) -> int:
+        """Return the place in the flattened value of a sub-space's component."""
+        return flat_component(self.parts, subspace, component)
 
     def at(self, parameters: Array) -> Field:
         """Return the field with its Dirichlet data evaluated, as `values` and `norm` need."""
@@ -69,10 +91,10 @@ class Field:
         )
 
     def values(self, state: Array, known: Array) -> Array:
-        """Return all values of the field, or of the displacement."""
-        values = self.boundary_values.batch(np.empty(0))[0] @ known
-        values[self.free] = state[: len(self.free)]
-        return values
+        """Return all values of the field, or of the displacement. `known` is (1, d[, u])."""
+        lift = self.boundary_values.batch(np.empty(0))[0]
+        count = min(len(known), lift.shape[1])
+        return lift[:, :count] @ known[:count] + self.spread @ state[: len(self.free)]
 
     def norm(self, state: Array, known: Array) -> float:
         values = self.values(state, known)
@@ -80,15 +102,17 @@ class Field:
 
     @property
     def free_mass(self) -> Matrix:
-        return self.mass[self.free][:, self.free]
+        return sparse.csr_array(self.spread.T @ self.mass @ self.spread).sorted_indices()
 
     def state(
         self, given: Any, velocity: Any, parameters: Parameters, states: int
     ) -> ParametricMatrix:
-        """Return a state as a column; one of twice the length ends with the velocity."""
+        """Return a state as a column; one with more than the free values ends with the velocity."""
         parts = [self.interpolate(given, parameters)]
         if states > len(self.free):
-            parts.append(self.interpolate(0.0 if velocity is None else velocity, parameters))
+            moving = self.free[self.velocities]
+            rate = 0.0 if velocity is None else velocity
+            parts.append(self.interpolation.column(rate, parameters, moving))
         elif velocity is not None:
             raise InputError("a velocity is for second-order systems")
         return ParametricMatrix.from_columns(1, [part.T for part in parts]).T
@@ -97,36 +121,15 @@ class Field:
         """Return the free values as a column.
 
         `given` is an expression in x, y, z and the parameters, one for each component, a function
-        of the points with shape (3, nodes), or an array of all values.
+        of the points with shape (3, K), a dolfinx function, a UFL expression, a mapping from
+        sub-spaces to any of those, or an array of all values.
         """
-        shape = (len(self.free), 1)
-        if callable(given):
-            given = np.asarray(given(self.points.T), dtype=float).T.ravel()
-        if isinstance(given, np.ndarray):
-            if given.shape != (self.mass.shape[0],) or not np.isfinite(given).all():
-                raise InputError(f"give {self.mass.shape[0]} finite values, one for each unknown")
-            return ParametricMatrix.fixed(given[self.free, None].astype(float))
-        entries = given if isinstance(given, list | tuple) else [given] * self.components
-        if len(entries) != self.components:
-            raise InputError(f"give {self.components} expression(s) in x, y and z")
-        terms = [self._component(entry, k, parameters) for k, entry in enumerate(entries)]
-        return ParametricMatrix.of(shape, terms)
+        return self.interpolation.column(given, parameters, self.free)
 
-    def _component(self, entry: Any, component: int, parameters: Parameters) -> Term:
-        expression = parse_in_space(entry, self.axes, parameters.symbols)
-        mine = np.flatnonzero(self.free % self.components == component)
-        place = sparse.eye_array(len(self.free), format="csr")[mine]
-        uncertain = not expression.names.isdisjoint(parameters.names)
-        if uncertain and expression.names.isdisjoint(AXES):
-            ones = place.T @ np.ones((len(mine), 1))
-            return ScaledTerm(ones, ScalarCoefficient(expression, parameters))
-        points = self.points[self.free[mine] // self.components]
-        values = FieldCoefficient(expression, parameters, dict(zip(AXES, points.T, strict=True)))
-        typical = values(parameters.median()[None]).T
-        if not np.isfinite(typical).all():
-            where = points[np.argmin(np.isfinite(typical))][: self.dimension]
-            raise InputError(f"{entry!r} is not finite at {where.tolist()}")
-        if not uncertain:
-            return ScaledTerm(place.T @ typical)
-        ones = sparse.csr_array(np.ones((len(mine), 1)))
-        return FieldTerm(values, np.ones((len(mine), 1, 1, 1)), place, ones)
+    def forcing(self, given: Any, parameters: Parameters) -> ParametricMatrix:
+        """Return the (u, 1, d) whose Dirichlet values come nearest to the field's own, as a column.
+
+        An input or disturbance that moves no boundary is 0, unless `initial.inputs` states it.
+        """
+        own = self.interpolation.column(given, parameters, self.boundary_motion.rows)
+        return self.boundary_motion.forcing(own, parameters)

@@ -19,8 +19,12 @@ MatrixLike: TypeAlias = _Table | Mapping[Entry, _Table]
 
 Variance: TypeAlias = VectorLike | MatrixLike
 
-StateLike: TypeAlias = VectorLike | Callable[[Array], Array]
-"""For a PDE, entries may use the coordinates, and a function takes points of shape (3, nodes)."""
+_FieldLike: TypeAlias = VectorLike | Callable[[Array], Array]
+StateLike: TypeAlias = _FieldLike | Mapping[str, _FieldLike]
+"""For a PDE, entries may use the coordinates, and a function takes points of shape (3, K).
+
+A dolfinx function or a UFL expression serves too, and a mapping gives one for each sub-space.
+"""
 
 Values: TypeAlias = Mapping[str, float | Sequence[float] | Array]
 """A value for each parameter, by name."""

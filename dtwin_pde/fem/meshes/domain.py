@@ -18,8 +18,10 @@ from dtwin_pde.systems.coordinates import AXES
 class Domain:
     """Groups may overlap and need not cover the mesh.
 
-    `aliases` maps ("region" or "boundary", a group's number or other name) to its name.
+    `aliases` maps ("region" or "boundary", a group's number or other name) to its name. Those
+    in `unclear` could mean several groups.
     `faceted` marks a mesh whose straight sides may stand for a curved boundary.
+    `doubts` become notes when a system is built, unless the model has settled them by then.
     """
 
     mesh: Any
@@ -28,6 +30,8 @@ class Domain:
     aliases: dict[tuple[str, str], str] = field(default_factory=dict)
     faceted: bool = True
     notes: Notes = field(default_factory=Notes)
+    doubts: dict[str, str] = field(default_factory=dict)
+    unclear: set[tuple[str, str]] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.mesh.comm.size > 1:
@@ -59,6 +63,24 @@ class Domain:
         nodes = meshes.entities_to_geometry(self.mesh, self.dimension, self.all_cells)
         return self.mesh.geometry.x[nodes]
 
+    @property
+    def coordinate_element(self) -> Any:
+        return self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+    def places(self, cells: Array, reference: Array) -> Array:
+        """Return where one point of the reference cell lies in each cell, shape (cells, 3)."""
+        shapes = self.coordinate_element.tabulate(0, reference)[0, :, :, 0]
+        return np.einsum("cn,cnx->cx", shapes, self.cell_nodes[cells])
+
+    def jacobians(self, cells: Array, reference: Array) -> tuple[Array, Array, Array]:
+        """Return the derivative of `places`, its determinant and its inverse."""
+        slopes = self.coordinate_element.tabulate(1, reference)[1:, :, :, 0]
+        nodes = self.cell_nodes[cells][:, :, : len(self.axes)]
+        J = np.ascontiguousarray(np.einsum("dcn,cnx->cxd", slopes, nodes))
+        if len(self.axes) == self.dimension:
+            return J, np.linalg.det(J), np.ascontiguousarray(np.linalg.inv(J))
+        return J, np.sqrt(np.linalg.det(J.mT @ J)), np.ascontiguousarray(np.linalg.pinv(J))
+
     def cells(self, name: Any) -> Array:
         return self._group("region", name, self.cell_groups, self.facet_groups)
 
@@ -71,6 +93,16 @@ class Domain:
     def cells_of(self, facets: Array) -> Array:
         links = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
         return links.array[links.offsets[facets]]
+
+    @cached_property
+    def cell_facets(self) -> Array:
+        self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
+        links = self.mesh.topology.connectivity(self.dimension, self.dimension - 1)
+        return links.array.reshape(len(self.all_cells), -1)
+
+    def sides_of(self, facets: Array) -> Array:
+        """Return the number of each facet within the cell that `cells_of` gives."""
+        return np.argmax(self.cell_facets[self.cells_of(facets)] == facets[:, None], axis=1)
 
     def refined(self) -> Domain:
         """Halve every edge."""
@@ -106,8 +138,13 @@ class Domain:
         key = str(name) if str(name) in groups else self.aliases.get((kind, str(name)))
         if key is not None:
             return groups[key]
+        tags = "cell_tags" if kind == "region" else "facet_tags"
+        if (kind, str(name)) in self.unclear:
+            raise InputError(f"the forms' measures disagree on the {kind} {name!r}; pass {tags}")
         error = unknown(kind, name, groups)
         if str(name) in others:
             other = "boundary" if kind == "region" else "region"
             raise InputError(f"{name!r} is a {other}, not a {kind}: {error}")
+        if not groups:
+            raise InputError(f"{error} The groups of a dolfinx mesh come from its {tags}.")
         raise error

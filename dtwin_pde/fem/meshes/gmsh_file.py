@@ -155,7 +155,8 @@ def parse_gmsh(content: bytes) -> Listing:
     if _start(content, "Periodic") and _section(content, "Periodic").strip(b"0\0 \t\r\n"):
         listing.notes["periodic"] = (
             "its periodic sides are not joined: each is a boundary of its own, and insulated "
-            "unless it has a condition."
+            'unless it has a condition. To join them, give periodic = [["left", "right"]] with '
+            "the names of their groups."
         )
     return listing
 

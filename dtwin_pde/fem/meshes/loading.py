@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx import mesh as meshes
+from dolfinx.io.gmsh import MeshData
 
 from dtwin_pde import limits
 from dtwin_pde.errors import InputError, about, check_count, unknown
@@ -13,6 +14,7 @@ from dtwin_pde.fem.meshes.building import build_domain
 from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.gmsh_file import parse_gmsh
 from dtwin_pde.fem.meshes.shapes import SHAPE_KEYS, built_in
+from dtwin_pde.fem.meshes.tagged import tagged_domain
 from dtwin_pde.fem.meshes.xdmf_file import read_xdmf
 from dtwin_pde.files import read_bytes
 
@@ -20,10 +22,17 @@ from dtwin_pde.files import read_bytes
 def load_domain(given: Any, degree: int = 1) -> Domain:
     """Read `pde.mesh`: a path, a table for a built-in shape or a file, or a dolfinx mesh.
 
+    That may come with its tags, as `MeshData` or as (mesh, cell_tags, facet_tags[, groups]).
     A mesh that would have too many unknowns at `degree` is refused before it is built.
     """
     if isinstance(given, meshes.Mesh):
         return Domain(given)
+    if isinstance(given, MeshData):
+        return tagged_domain(given.mesh, given.cell_tags, given.facet_tags, given.physical_groups)
+    if isinstance(given, tuple) and given and isinstance(given[0], meshes.Mesh):
+        if len(given) not in (3, 4):
+            raise InputError("give (mesh, cell_tags, facet_tags), with None for absent tags")
+        return tagged_domain(*given)
     settings = dict(given) if isinstance(given, Mapping) else {"file": given}
     known = ("file", "refine", *(("facets",) if "file" in settings else SHAPE_KEYS))
     for key in settings.keys() - known:
@@ -47,5 +56,8 @@ def load_domain(given: Any, degree: int = 1) -> Domain:
         for _ in range(refine):
             domain = domain.refined()
     for topic, text in doubts.items():
-        domain.notes.add(f"mesh: {topic}", f"{path.name}: {text}")
+        if topic == "periodic":  # the model may yet join the sides
+            domain.doubts[topic] = f"{path.name}: {text}"
+        else:
+            domain.notes.add(f"mesh: {topic}", f"{path.name}: {text}")
     return domain

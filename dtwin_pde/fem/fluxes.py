@@ -1,0 +1,171 @@
+"""Sensors of the total flux through a boundary.
+
+Where the value is held, the flux is what the equations of the held values fail to balance. That is
+as accurate as the energy, and the gradient at the boundary would not be. Elsewhere the flux is what
+the natural condition states.
+"""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+import ufl
+from scipy import sparse
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.errors import InputError
+from dtwin_pde.fem.actuation import Actuation, gain_of
+from dtwin_pde.fem.basis import Basis
+from dtwin_pde.fem.devices import as_column, boundary_facets
+from dtwin_pde.fem.equation import Equation
+from dtwin_pde.fem.space import Space, entry
+from dtwin_pde.systems.devices import Actuator, Sensor
+from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.parts import flat_component
+from dtwin_pde.systems.sparse_solvers import superlu
+
+_ROUND_OFF = 1e-14
+_UNBALANCED = 1e-8
+
+
+def read_flux(
+    space: Space, sensor: Sensor, parameters: Parameters, equation: Equation, actuation: Actuation
+) -> tuple[ParametricMatrix, ParametricMatrix]:
+    """Return columns over all values and over (1, d, u), whose products sum to the inflow."""
+    component = flat_component(space.parts, sensor.subspace, sensor.component)
+    basis, facets = space.basis(component), boundary_facets(space, sensor)
+    forced = ParametricMatrix.from_columns(space.size, [equation.loads, actuation.loads])
+    column, direct = ParametricMatrix((space.size, 1)), ParametricMatrix((forced.shape[1], 1))
+    if basis.element.map_type == basix.MapType.contravariantPiola:
+        normal = ufl.FacetNormal(space.domain.mesh)
+        outflow = sum(entry(space.test, k) * normal[j] for j, k in enumerate(basis.components))
+        return ParametricMatrix.fixed(-space.assembled(outflow, facets, facets=True)), direct
+    if basis.element.map_type != basix.MapType.identity or basis.symmetric:
+        raise InputError("this element has no flux of one component; give the sensor as a form")
+    if np.isin(facets, space.joins.facets).any():
+        raise InputError("a periodic side has no boundary term; give the flux there as a form")
+    held = _held_facets(space, component)
+    if np.isin(facets, held).any():
+        if not basis.scalar:
+            raise InputError(
+                "the flux through a Dirichlet boundary needs an element whose components have "
+                "their own unknowns; make it with blocked_element"
+            )
+        test = _indicator(
+            space, component, np.intersect1d(facets, held), np.setdiff1d(held, facets)
+        )
+        test = _without_rates(space, basis, test, equation, parameters)
+        column, direct = equation.stiffness.T @ as_column(test), -(forced.T @ as_column(test))
+    if equation.boundary_terms is not None:
+        terms, ones = equation.boundary_terms(facets), as_column(_ones(space, component))
+        inflows = _inflows(space, facets, parameters, actuation, dict(terms.actuators))
+        column -= terms.stiffness.T @ ones
+        direct += ParametricMatrix.from_columns(space.size, [terms.loads, *inflows]).T @ ones
+    elif not np.isin(facets, held).all():
+        raise InputError("here the flux can be read only where the value is held")
+    if not column.terms and not direct.terms:
+        raise InputError(
+            "nothing flows there: this component has no condition on that boundary, so it is "
+            "insulated"
+        )
+    return column, direct
+
+
+def _ones(space: Space, component: int) -> Array:
+    """Return the values of the field that is 1 in one component."""
+    return space.samples(component)[1].sum(axis=1)
+
+
+def _held_facets(space: Space, component: int) -> Array:
+    outer = np.setdiff1d(space.domain.exterior, space.joins.facets)
+    on_them = space.facet_values(outer, [component])
+    return np.flatnonzero((on_them.sum(axis=1) > 0) & (on_them @ (1.0 * ~space.held) == 0))
+
+
+def _indicator(space: Space, component: int, own: Array, others: Array) -> Array:
+    """Return weights for the equations that sum to the flux through `own` of the held facets.
+
+    A node on the rim holds the flux of both sides. Each side takes what its density at the nodes
+    next to that one suggests, and the rest is shared by area.
+    """
+    ones, leaders = _ones(space, component), space.joins.leaders
+    merge = sparse.csr_array(
+        (np.ones(space.size), (np.arange(space.size), leaders)), (space.size,) * 2
+    )
+    sides = [space.facet_values(facets, [component]) @ merge for facets in (own, others)]
+    counts = [side.sum(axis=0) for side in sides]
+    weights = 1.0 * (counts[0] > 0)
+    rim = np.flatnonzero((counts[0] > 0) & (counts[1] > 0))
+    if not len(rim):
+        return weights[leaders] * ones
+    areas = [
+        space.load(f.astype(np.int32), component, facets=True) * ones @ merge for f in (own, others)
+    ]
+    # The vertices of quadratic triangles have no area, so their share is by the count of facets.
+    total = (areas[0] + areas[1])[rim]
+    solid = total > _UNBALANCED * np.abs(total).max(initial=np.abs(areas[0]).max())
+    by_count = counts[0][rim] / (counts[0] + counts[1])[rim]
+    share = np.where(solid, areas[0][rim] / np.where(solid, total, 1), by_count)
+    (near, known), (far, found) = (_density(s, a, rim) for s, a in zip(sides, areas, strict=True))
+    # With the density of one side only, the other takes all the rest.
+    share = np.where(known == found, share, np.where(found, 1.0, 0.0))
+    weights[rim] = share
+    weights += ((1 - share) * areas[0][rim]) @ near - (share * areas[1][rim]) @ far
+    return weights[leaders] * ones
+
+
+def _density(side: Matrix, areas: Array, rim: Array) -> tuple[Matrix, Array]:
+    """Return rows that take the flux per area beside each node of the rim, and which ones can."""
+    inner = np.ones(len(areas))
+    inner[rim] = 0.0
+    links = side.T @ side
+    rows = sparse.csr_array((len(rim), len(areas)))
+    found = np.zeros(len(rim), dtype=bool)
+    for reach in (links[rim], links[rim] @ links):  # a corner's facet may lie wholly on the rim
+        beside = sparse.csr_array(1.0 * (reach > 0)) @ sparse.diags_array(inner)
+        sizes = beside @ areas
+        usable = ~found & (sizes > _UNBALANCED * np.abs(areas).max())
+        rows += sparse.diags_array(usable / np.where(usable, sizes, 1)) @ beside
+        found |= usable
+    return rows, found
+
+
+def _without_rates(
+    space: Space, basis: Basis, test: Array, equation: Equation, parameters: Parameters
+) -> Array:
+    """Add equations of free values, which hold anyway, so that no free value's rate is left."""
+    median, keep = parameters.median(), space.restriction()
+    rates = [m.at(median) for m in (equation.mass, equation.damping) if m is not None]
+    mass = rates[0]
+    massive = (mass.diagonal() != 0) & space.values_of(basis.components)
+    own = keep[:, massive[space.free]]
+    sizes = [np.abs(test) @ abs(rate @ keep) for rate in rates]
+    if own.shape[1] and sizes[0].any():
+        test = test - own @ superlu(own.T @ mass.T @ own).solve(test @ mass @ own)
+    for rate, size in zip(rates, sizes, strict=True):
+        if np.abs(test @ rate @ keep).sum() > _UNBALANCED * max(size.sum(), 1e-300):
+            raise InputError(
+                "the flux there depends on how fast another unknown changes, or on a damping that "
+                "is no multiple of the mass; give the sensor as a form over ds"
+            )
+    return np.where(np.abs(test) > _ROUND_OFF, test, 0.0)
+
+
+def _inflows(
+    space: Space,
+    facets: Array,
+    parameters: Parameters,
+    actuation: Actuation,
+    forms: dict[str, ParametricMatrix],
+) -> Iterator[ParametricMatrix]:
+    """Yield what each input sends through the facets."""
+    for name, driver in zip(actuation.names, actuation.drivers, strict=True):
+        if isinstance(driver, Actuator) and driver.boundary is not None and not driver.prescribes:
+            shared = np.intersect1d(facets, space.domain.facets(driver.boundary))
+            component = flat_component(space.parts, driver.subspace, driver.component)
+            if len(shared):
+                load = as_column(space.load(shared, component, facets=True))
+                yield load @ gain_of(driver, parameters)
+                continue
+        yield forms.get(name, ParametricMatrix((space.size, 1)))

@@ -1,0 +1,106 @@
+"""The arguments of `form_system`, read one by one and remembered by their labels."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from dtwin_pde.errors import InputError, Notes, about
+from dtwin_pde.fem.boundary_forms import BoundaryForms
+from dtwin_pde.fem.conditions import Conditions, is_condition
+from dtwin_pde.fem.devices import as_column
+from dtwin_pde.fem.dirichlet import Prescribed
+from dtwin_pde.fem.geometry import CARTESIAN
+from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.user_forms import FormReader
+from dtwin_pde.fem.weighted_measure import check_unweighted, weighted
+from dtwin_pde.systems.devices import Actuator, Device, Sensor
+from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parametric import ParametricMatrix
+
+
+class ModelForms:
+    def __init__(self, space: Space, parameters: Parameters, notes: Notes) -> None:
+        self._space, self._notes = space, notes
+        self.reader = FormReader(space, parameters, notes)
+        self._conditions = Conditions(space, self.reader, notes)
+        self._forms: dict[str, Any] = {}
+
+    def read(self, label: str, given: Any, rank: int) -> ParametricMatrix:
+        if _is_absent(given):
+            return ParametricMatrix((self._space.size, self._space.size if rank == 2 else 1))
+        with about(label):
+            return self.reader.read(self._form(label, given), rank, label=label)
+
+    def read_affine(self, stiffness: Any) -> tuple[ParametricMatrix, ParametricMatrix]:
+        if _is_absent(stiffness):
+            return self.read("stiffness", None, 2), self.read("stiffness", None, 1)
+        with about("stiffness"):
+            return self.reader.read_affine(self._form("stiffness", stiffness), label="stiffness")
+
+    def values(self, label: str, conditions: Any) -> ParametricMatrix:
+        """Return the column of some Dirichlet conditions, whose values are fixed from now on."""
+        return as_column(self._conditions.values(label, conditions))
+
+    def devices(self, kind: type[Actuator] | type[Sensor], given: Any) -> Iterator[Any]:
+        key = kind.__name__.lower()
+        if not isinstance(given, Mapping):
+            listed = list(given) if isinstance(given, Iterable) else [None]
+            if not all(isinstance(device, kind) for device in listed):
+                raise InputError(
+                    f"{key}s: give a mapping from names to forms, or a list of {kind.__name__}"
+                )
+            yield from listed
+            return
+        for name, entry in given.items():
+            label = f"{key} {name!r}"
+            if isinstance(entry, kind):
+                yield replace(entry, name=name)
+            elif isinstance(entry, Device):
+                raise InputError(f"{label}: give a form or a device of the class {kind.__name__}")
+            elif kind is Actuator and is_condition(entry):
+                yield Prescribed(name, self.values(label, entry))
+            else:
+                yield name, self.read(label, entry, 1)
+
+    def check_unweighted(self, mass: Any, stiffness: Any, *, geometry: bool = False) -> None:
+        with about("mass"):
+            mass = self.reader.form(mass)
+        with about("stiffness"):
+            stiffness = self.reader.form(stiffness)
+        check_unweighted(mass, stiffness, self._notes, geometry=geometry)
+
+    def watch(self, label: str, given: Any) -> None:
+        """Watch the Functions and Constants in a field that is no form."""
+        for entry in given.values() if isinstance(given, Mapping) else [given]:
+            if isinstance(entry, ufl.core.expr.Expr):
+                for thing in (*extract_coefficients(entry), *extract_constants(entry)):
+                    self.reader.watch(thing, label)
+
+    def carried_tags(self) -> list[Any]:
+        carried = [each.subdomain_data() for f in self._forms.values() for each in f.integrals()]
+        return list({id(tags): tags for tags in carried}.values())
+
+    def on_the_boundary(self, disturbances: Iterable[str], inputs: Iterable[str]) -> BoundaryForms:
+        find = self._forms.get
+        return BoundaryForms(
+            self.reader,
+            [find("mass"), find("damping")],
+            find("stiffness"),
+            [find("source"), *(find(f"disturbance {name!r}") for name in disturbances)],
+            {name: find(f"actuator {name!r}") for name in inputs},
+        )
+
+    def _form(self, label: str, given: Any) -> Any:
+        form = self.reader.form(given)
+        if self._space.geometry != CARTESIAN:
+            form = weighted(form, self._space.weight)
+        if isinstance(form, ufl.Form):
+            self._forms[label] = form
+        return form
+
+
+def _is_absent(given: Any) -> bool:
+    return given is None or (isinstance(given, int | float) and given == 0)
