@@ -153,7 +153,7 @@ class Loop:
             self._prober.spent = state.probing_spent
 
     def _before_any(self) -> Sample:
-        known = np.append(self.known, self._u) if self._model.system.E else self.known
+        known = np.append(self.known, self._u) if self._model.system.feedthrough else self.known
         return Sample(0.0, np.append(self._u, self.known), known, np.empty(0))
 
     def _new_setpoint(self, values: Mapping[str, float]) -> Array:

@@ -10,8 +10,17 @@ from slepc4py import SLEPc
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.parametric import is_symmetric
+from dtwin_pde.systems.sparse_solvers import Solver, superlu
 
 _MUMPS_FROM = 10_000
+_WEAK_PIVOT = 1e-4  # of its row
+_ROOM_FOR_PIVOTS = 300  # per cent of the memory that MUMPS expects to need
+
+
+def factorize(matrix: Matrix) -> Solver:
+    """Where pivots must be chosen, SuperLU has far less overhead than MUMPS."""
+    small = matrix.shape[0] < _MUMPS_FROM or not _has_mumps()
+    return superlu(matrix) if small and _needs_pivoting(matrix) else PetscSolver(matrix)
 
 
 class PetscSolver:
@@ -22,7 +31,8 @@ class PetscSolver:
         self._preconditioner = PETSc.PC().create(PETSc.COMM_SELF)
         self._preconditioner.setOperators(self._operator)
         self._symmetric = is_symmetric(matrix)
-        _configure(self._preconditioner, matrix.shape[0], self._symmetric)
+        saddle = _needs_pivoting(matrix)
+        _configure(self._preconditioner, matrix.shape[0], self._symmetric, pivoting=saddle)
         self._preconditioner.setUp()
         if self._preconditioner.getFailedReason():
             raise NumericalError("a full-order matrix is singular, or too large to factorise")
@@ -30,6 +40,8 @@ class PetscSolver:
     def solve(self, right: Array, trans: str = "N") -> Array:
         factor = self._preconditioner.getFactorMatrix()
         transposed = trans == "T" and not self._symmetric
+        if right.ndim == 2 and not right.size:
+            return right
         if right.ndim == 2 and transposed:
             return np.column_stack([self.solve(column, trans) for column in right.T])
         if right.ndim == 2:
@@ -95,14 +107,27 @@ def lowest_modes(stiffness: Matrix, mass: Matrix, count: int, scale: float) -> t
     return values, vectors / np.sqrt(np.einsum("ij,ij->j", vectors, mass @ vectors))
 
 
-def _configure(preconditioner: Any, size: int, symmetric: bool) -> None:
-    """PETSc's own LU has the least overhead; MUMPS is much faster on large meshes."""
-    if size < _MUMPS_FROM or not PETSc.Sys.hasExternalPackage("mumps"):
+def _needs_pivoting(matrix: Matrix) -> bool:
+    diagonal = matrix.diagonal()
+    weak = abs(diagonal) < _WEAK_PIVOT * abs(matrix).sum(axis=1)
+    return bool(weak.any() or diagonal.min() <= 0 <= diagonal.max())
+
+
+def _has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def _configure(preconditioner: Any, size: int, symmetric: bool, *, pivoting: bool = False) -> None:
+    """PETSc's own LU has the least overhead, but never pivots. MUMPS is faster on large meshes."""
+    if (size < _MUMPS_FROM and not pivoting) or not _has_mumps():
         preconditioner.setType("lu")
         preconditioner.setFactorPivot(zeropivot=1e-300)
         return
     preconditioner.setType("cholesky" if symmetric else "lu")
     preconditioner.setFactorSolverType("mumps")
+    if pivoting:
+        preconditioner.setFactorSetUpSolverType()
+        preconditioner.getFactorMatrix().setMumpsIcntl(14, _ROOM_FOR_PIVOTS)
 
 
 def _to_petsc(matrix: Matrix) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +13,8 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.plants.faults import spoiled
 from dtwin_pde.plants.settings import Plant
-from dtwin_pde.plants.steppers import DenseStepper, KrylovStepper, Pieces
+from dtwin_pde.plants.steppers import ConstrainedStepper, DenseStepper, KrylovStepper, Pieces
+from dtwin_pde.plants.varying_stepper import VaryingStepper
 from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.systems.entries import read_state
 from dtwin_pde.systems.log import sample
@@ -69,7 +70,9 @@ class SimulatedPlant:
         self.varies = plant.varies(simulated)
         # Assembling sparse matrices anew for every step would cost far more than the step.
         quick = self.varies and not simulated.field and simulated.states <= _DENSE_UP_TO
+        quick &= simulated.is_ode
         self._parametric = with_sensor_states(simulated) if quick else None
+        self._moving = with_sensor_states(simulated) if simulated.signals else None
         self._assemble(truth)
         self._rig: _Rig
         self._start()
@@ -84,6 +87,11 @@ class SimulatedPlant:
         return self.known[1:]
 
     @property
+    def acting(self) -> Array:
+        """(1, d), followed by the inputs that have acted until now."""
+        return np.concatenate([self.known, self._rig.inputs[0]])
+
+    @property
     def outputs(self) -> Array:
         """The outputs now, without noise."""
         sensors = self._rig.sensors.copy()
@@ -92,14 +100,14 @@ class SimulatedPlant:
 
     @property
     def norm(self) -> float:
-        return self.system.norm(self.state, self.known)
+        return self.system.norm(self.state, self.acting)
 
     @property
     def size(self) -> float:
         """The norm or, for a second-order system, the root of twice the energy."""
         if self._energy is None:
             return self.norm
-        return float(np.sqrt(self.state @ (self._energy @ self.state)))
+        return float(np.sqrt(abs(self.state @ (self._energy @ self.state))))
 
     @property
     def signal(self) -> float:
@@ -119,12 +127,18 @@ class SimulatedPlant:
         inputs, noise = np.vstack([acting, rig.inputs[:-1]]), self._noise[len(self._noise_root) :]
         reading = self.measure() if self._settings.faults else rig.reading
         with np.errstate(all="ignore"):
-            whole = np.concatenate([self.state, rig.sensors])
-            whole = self._stepper.advance(whole, self._pieces(inputs), noise)
-        self._rig = _Rig(whole[len(self.state) :], inputs, reading)
+            carried = self._carried(np.concatenate([self.state, rig.sensors]), self._forcing())
+            pieces = self._pieces(inputs)
+            if self._varying:
+                carried = self._varying.advance(carried, pieces, noise, self.time)
+            else:
+                carried = self._stepper.advance(carried, pieces, noise)
+        self._rig = _Rig(rig.sensors, inputs, reading)
         if self.varies:
             self._assemble(self._next_truth())
-        self.move_to(self.sample + 1, whole[: len(self.state)])
+        if self._varying and not self._whole.is_ode:  # algebraic unknowns may follow the signals
+            self._stepper = self._varying.last(pieces[-1][1], self.time)
+        self._arrive(self.sample + 1, carried)
 
     def snapshot(self) -> PlantState:
         return PlantState(self.sample, self.state, self.truth, self._rig)
@@ -139,8 +153,26 @@ class SimulatedPlant:
         self.sample, self.state = sample, state
         values = self._settings.disturbance_values(self.system, np.array([self.time]))
         self.known = np.concatenate([[1.0], values[0]])
-        draws = len(self._noise_root) + self._stepper.draws
+        draws = len(self._noise_root) + (self._varying or self._stepper).draws
         self._noise = stream(self._seed, Purpose.NOISE, sample).standard_normal(draws)
+
+    def _forcing(self) -> Array:
+        """Return the (u, 1, d) that the state goes with."""
+        return self._pieces(self._rig.inputs)[-1][1]
+
+    def _carried(self, whole: Array, forcing: Array) -> Array:
+        """Return what a step advances: the state or, if that can jump, its momentum."""
+        if isinstance(self._stepper, ConstrainedStepper):
+            return self._stepper.constraints.momentum(whole, forcing)
+        return whole
+
+    def _arrive(self, sample: int, carried: Array) -> None:
+        states = self._simulated.states
+        self.move_to(sample, carried[:states])
+        if isinstance(self._stepper, ConstrainedStepper):
+            with np.errstate(all="ignore"):
+                carried = self._stepper.constraints.state(carried, self._forcing())
+        self.state, self._rig = carried[:states], replace(self._rig, sensors=carried[states:])
 
     def _assemble(self, truth: Array) -> None:
         self.truth = truth
@@ -149,7 +181,8 @@ class SimulatedPlant:
         self._whole = whole = self._parametric or with_sensor_states(self.system)
 
         def value(matrix: ParametricMatrix) -> Matrix:
-            return matrix.batch(truth[None])[0] if self._parametric else matrix.at(truth)
+            values = self._simulated.completed(truth)
+            return matrix.batch(values[None])[0] if self._parametric else matrix.at(truth)
 
         self._C, self._H = value(whole.C), dense(value(whole.H))
         self._delays = dense(value(whole.delays))[:, 0] if whole.delays else None
@@ -161,36 +194,50 @@ class SimulatedPlant:
             raise InputError(f"plant.parameters: the system is not defined at {where}")
         self._noise_root = np.linalg.cholesky(covariance)
         self._energy = self._simulated.size_matrix(truth) if self._simulated.second_order else None
-        self._stepper = self._stepper_for(self._step)
+        self._varying = self._moving and VaryingStepper(self._moving, truth, self._step)
+        self._stepper = self._varying.typical if self._varying else self._stepper_for(self._step)
 
-    def _stepper_for(self, step: float) -> DenseStepper | KrylovStepper:
-        small = self._whole.states <= _DENSE_UP_TO or self._whole.period
+    def _stepper_for(self, step: float) -> DenseStepper | KrylovStepper | ConstrainedStepper:
+        small = self._whole.states <= _DENSE_UP_TO or bool(self._whole.period)
+        if not self._whole.is_ode:
+            return ConstrainedStepper(self._whole, self.truth, step, dense=small)
         return (DenseStepper if small else KrylovStepper)(self._whole, self.truth, step)
 
     def _start(self) -> None:
         plant, simulated, whole = self._settings, self._simulated, self._whole
         root = whole.initial_covariance.factor(self.truth)
         draw = stream(self._seed, Purpose.TRUTH, 1).standard_normal(root.shape[1])
-        state = whole.initial_mean.at(self.truth).toarray()[:, 0] + root @ draw
+        spread, before = root @ draw, whole.initial_forcing
+        if isinstance(self._stepper, ConstrainedStepper):
+            spread = self._stepper.constraints.completed(whole.blocks.differential.T @ spread)
+        state = whole.initial_mean.at(self.truth).toarray()[:, 0] + spread
         if plant.initial is not None:
             with about("plant.initial"):
                 state[: simulated.states] = read_state(
                     plant.initial, plant.velocity, simulated, self.truth
                 )
+                if before and simulated.field:
+                    before = simulated.field.forcing(plant.initial, simulated.parameters)
+        forcing = before.at(self.truth).toarray()[:, 0] if before else np.zeros(whole.G.shape[1])
+        state = self._carried(state, forcing)
         drive, lead = simulated.initial_drive, -(simulated.initial_time or 0.0)
         if lead < 0:
             raise InputError("a simulation starts at time 0, so initial.time cannot be positive")
         if lead and drive is not None:
-            stepper = self._stepper_for(lead)
-            noise = stream(self._seed, Purpose.TRUTH, 2).standard_normal(stepper.draws)
-            state = stepper.advance(state, [(lead, drive)], noise)
+            random, pieces = stream(self._seed, Purpose.TRUTH, 2), [(lead, drive)]
+            if self._moving:
+                varying = VaryingStepper(self._moving, self.truth, lead)
+                state = varying.advance(state, pieces, random.standard_normal(varying.draws), -lead)
+            else:
+                stepper = self._stepper_for(lead)
+                state = stepper.advance(state, pieces, random.standard_normal(stepper.draws))
         delay = 0.0
         if simulated.delays and self._delays is not None:
             delay = max(longest_delay(simulated.delays, simulated.parameters), *self._delays)
         inputs = np.zeros((math.ceil(delay / self._step) + 1, len(simulated.inputs)))
         inputs += 0.0 if drive is None else drive[: len(simulated.inputs)]
         self._rig = _Rig(state[simulated.states :], inputs, np.full(len(simulated.outputs), np.nan))
-        self.move_to(0, state[: simulated.states])
+        self._arrive(0, state)
 
     def _next_truth(self) -> Array:
         if self._settings.parameters is not None:
@@ -213,7 +260,7 @@ class SimulatedPlant:
         return pieces
 
     def _sensed(self, sensors: Array) -> Array:
-        known = np.concatenate([self.known, self._rig.inputs[0]]) if self._whole.E else self.known
+        known = self.acting if self._whole.feedthrough else self.known
         return self._C @ np.concatenate([self.state, sensors]) + self._H @ known
 
     def _faulty(self, values: Array, last: Array, names: tuple[str, ...], nothing: float) -> Array:

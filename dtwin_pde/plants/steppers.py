@@ -1,14 +1,17 @@
 """One exact step of a full-order system under a held input."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
 
-from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.reduction.projection import inner_product
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.discretization.elimination import eliminated, solved
+from dtwin_pde.discretization.reduction.projection import whole_projection
 from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.errors import NumericalError
+from dtwin_pde.systems.constraints import Constraints
 from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.system import System
 
@@ -47,10 +50,14 @@ class KrylovStepper:
     def __init__(self, system: System, parameters: Array, step: float) -> None:
         self._step, self._shift = step, step / 10
         self._M, self._A = system.mass(parameters), system.A.at(parameters)
-        self._G, self._product = system.G.at(parameters), inner_product(system)
+        differential = system.blocks.differential
+        self._G = system.G.at(parameters)
+        self._product = differential @ system.inner_product @ differential.T
         self._solver = system.factorize(self._M - self._shift * self._A)
         noise = system.process_covariance
         self._noise_root = np.empty((system.states, 0)) if noise.zero else noise.factor(parameters)
+        if system.structure:  # white noise on an algebraic equation would have no finite effect
+            self._noise_root = differential @ (differential.T @ self._noise_root)
         self.draws = self._noise_root.shape[1]
 
     def advance(self, state: Array, pieces: Pieces, noise: Array) -> Array:
@@ -58,6 +65,12 @@ class KrylovStepper:
             load = self._G @ forcing + self._noise_root @ noise / np.sqrt(self._step)
             state = self._held(state, load, length)
         return state
+
+    def with_loads(self, G: Matrix) -> "KrylovStepper":
+        """Return one for another G, on the same factorisation."""
+        other = copy.copy(self)
+        other._G = G
+        return other
 
     def _held(self, state: Array, load: Array, length: float) -> Array:
         for parts in (1, 4, 16, 64):
@@ -97,3 +110,30 @@ class KrylovStepper:
 
     def _norm(self, vector: Array) -> float:
         return float(np.sqrt(vector @ (self._product @ vector)))
+
+
+class ConstrainedStepper:
+    """For a state that jumps with the forcing. It carries the momentum, which does not."""
+
+    def __init__(self, system: System, parameters: Array, step: float, *, dense: bool) -> None:
+        self.constraints = Constraints(system, parameters)
+        self._inner: DenseStepper | KrylovStepper
+        if dense:
+            projection = whole_projection(system)
+            projected = projection.apply(system)
+            self._inner = DenseStepper(eliminated(projected), parameters, step)
+            found = solved(projected, parameters[None])
+            mass = found.M[0]
+            self._small = np.linalg.solve(mass, projection.test[:, : len(mass)].T)
+            self._large = self.constraints.M @ (projection.trial @ found.from_state()[0])
+        else:
+            self._inner = KrylovStepper(system, parameters, step)
+        self.draws = self._inner.draws
+
+    def advance(self, momentum: Array, pieces: Pieces, noise: Array) -> Array:
+        if isinstance(self._inner, DenseStepper):
+            return self._large @ self._inner.advance(self._small @ momentum, pieces, noise)
+        for piece in pieces:
+            state = self._inner.advance(self.constraints.state(momentum, piece[1]), [piece], noise)
+            momentum = self.constraints.momentum(state, piece[1])
+        return momentum

@@ -137,7 +137,7 @@ def _sensitivities(
     times = plan.start + model.step * np.arange(len(plan.drives))
     rows = signals.at(plan.drives, times + model.step / 2) if signals else [None] * len(times)
     if signals:
-        signals.check(np.asarray(rows))
+        model.check_signals(np.asarray(rows))
     key: tuple[float, ...] = ()
     growth = 0.0
     start = matrices.mean + matrices.root @ random.standard_normal((model.small.states, 1))
@@ -156,7 +156,7 @@ def _sensitivities(
         growth = max(growth + np.log(max(rate, 1e-300)), 0.0)
         states.append(state[0, :, 0])
         derivatives.append(np.hstack([spread, (state[1:] - state[0])[:, :, 0].T / _NUDGE]))
-        known.append(np.append(planned[inputs:], earlier[:inputs] if model.system.E else []))
+        known.append(np.append(planned[inputs:], earlier[:inputs] if model.system.feedthrough else []))
         u = planned[:inputs] + K @ np.append(states[-1], earlier)
         u = np.clip(u, objective.low, objective.high)
         drive = np.concatenate([u, planned[inputs:], earlier if model.system.delays else []])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde import limits
-from dtwin_pde.errors import InputError, NumericalError, about, check_number
+from dtwin_pde.errors import InputError, about, check_number
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.channels import channel_names, check_channels
 from dtwin_pde.systems.covariance import Covariance
@@ -17,7 +17,7 @@ from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
 from dtwin_pde.systems.signal_uses import explaining_signals, signal_names, signals_in
-from dtwin_pde.systems.system import System, superlu
+from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import (
     MatrixLike,
     VectorLike,
@@ -124,7 +124,7 @@ def matrix_system(
         inputs,
         outputs,
         disturbances,
-        M=None if M is None else _invertible(matrix("M", M, (states, states)), space),
+        M=None if M is None else matrix("M", M, (states, states)),
         A=dynamics,
         B=actuators,
         F=ParametricMatrix.from_columns(states, [constant, loads]),
@@ -196,13 +196,3 @@ def _finite_over_prior(matrix: ParametricMatrix, space: Parameters) -> Parametri
             where = space.describe(probes[1 + np.argmin(finite[1:])])
             raise InputError(f"an entry is not finite at {where}; narrow the prior")
     return matrix
-
-
-def _invertible(mass: ParametricMatrix, space: Parameters) -> ParametricMatrix:
-    try:
-        superlu(mass.at(space.probes()[-1]))
-    except NumericalError:
-        raise InputError(
-            "system.M is singular; eliminate the algebraic equations to get an ODE"
-        ) from None
-    return mass

@@ -10,9 +10,11 @@ from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.entries import read_vector
+from dtwin_pde.systems.jumps import with_jumps
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import with_signals
+from dtwin_pde.systems.singular_mass import with_structure
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import VectorLike
 
@@ -48,7 +50,7 @@ def with_rig(
         initial_time=initial.time,
         initial_drive=_initial_drive(system, initial),
     )
-    return with_signals(rigged)
+    return with_signals(with_jumps(with_structure(rigged)))
 
 
 def longest_delay(delays: ParametricMatrix, space: Parameters) -> float:

@@ -59,6 +59,8 @@ def with_sensor_states(system: System) -> System:
         process_covariance=_joined(system.process_covariance, plant, process, noise),
         initial_mean=rows(system.initial_mean),
         initial_covariance=_joined(system.initial_covariance, plant, spread, noise),
+        G_rate=system.G_rate and rows(system.G_rate),
+        structure=system.structure and system.structure.extended(ends[-1] - ends[0]),
         field=None,
         lags=None,
         correlated_variances=None,

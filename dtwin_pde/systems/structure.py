@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.systems.sparse_solvers import Factorize
 
 
 class Gauge(NamedTuple):
@@ -16,6 +17,35 @@ class Gauge(NamedTuple):
 
     shape: Array
     weights: Array
+
+
+class Kernel:
+    """The differential unknowns with A_cd y_d = 0, such as flows without divergence.
+
+    They are the same for all parameters. Vectors are columns, and nearness is that of `product`.
+    """
+
+    def __init__(self, product: Matrix, A: Matrix, blocks: Structure, factorize: Factorize) -> None:
+        d, c = blocks.differential, blocks.multipliers
+        self._product, self._sizes = product, (d.shape[1], c.shape[1])
+        saddle = sparse.block_array([[product, d.T @ A @ c], [c.T @ A @ d, None]], format="csr")
+        self._solver = factorize(saddle)
+
+    def nearest(self, vectors: Array, side: str = "N") -> Array:
+        """Project onto it or, on the side "T", onto the test vectors that no multiplier acts on."""
+        return self._solve(self._product @ vectors, side)[: self._sizes[0]]
+
+    def particular(self, loads: Array, side: str = "N") -> Array:
+        """Return the smallest vectors that A_cd, or on the side "T" A_dc', maps to the loads."""
+        padded = np.pad(loads, ((self._sizes[0], 0), (0, 0)))
+        return self._solver.solve(padded, side)[: self._sizes[0]]
+
+    def reactions(self, loads: Array) -> Array:
+        """Return the multipliers that keep these loads from leading out of it."""
+        return self._solve(loads, "N")[self._sizes[0] :]
+
+    def _solve(self, loads: Array, side: str) -> Array:
+        return self._solver.solve(np.pad(loads, ((0, self._sizes[1]), (0, 0))), side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +57,15 @@ class Structure:
         [  0    0  0] [y_c']   [A_cd   0    0 ] [y_c]
 
     A_aa is invertible, so `algebraic` unknowns have index 1. `multipliers`, such as a pressure,
-    have index 2. With a `gauge`, one unknown is in no set, and its equation holds it at 0.
+    have index 2. In a projected system, A_cd is 0 and the multipliers' rows are differential
+    equations that serve only to find them.
     """
 
     differential: Matrix
     algebraic: Matrix
     multipliers: Matrix
     gauge: Gauge | None = None
+    kernel: Kernel | None = None
 
     @classmethod
     def of_indices(cls, size: int, *sets: Array | range) -> Structure:

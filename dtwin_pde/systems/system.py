@@ -5,37 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.parametric import ParametricMatrix, is_symmetric
+from dtwin_pde.systems.signals import Signals
+from dtwin_pde.systems.sparse_solvers import Factorize, superlu
 from dtwin_pde.systems.structure import Structure
-
-
-class Solver(Protocol):
-    """A factorised sparse matrix."""
-
-    def solve(self, right: Array, trans: str = "N") -> Array:
-        """Solve for a vector or for columns; with trans="T", by the transposed matrix."""
-
-
-def superlu(matrix: Matrix) -> Solver:
-    from scipy.sparse.linalg import splu  # slow to import, and small systems never need it
-
-    try:
-        # That ordering fills in far more without this mode. Rows are still pivoted.
-        options = {"SymmetricMode": True}
-        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", options=options)
-    except RuntimeError as error:
-        raise NumericalError(f"a full-order matrix cannot be factorised: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -50,6 +33,9 @@ class Matrices:
 
     The first axis of each array has length N, or 1 if all share it. `mean` is a column.
     Parameters at which the system is undefined give NaN.
+
+    If the system has signals, A and G are at typical values of them, and `system` and `parameters`
+    serve to evaluate it at others.
     """
 
     A: Array
@@ -62,6 +48,12 @@ class Matrices:
     root: Array
     delays: Array | None = None
     period: float | None = None
+    system: System | None = None
+    parameters: Array | None = None
+
+    @property
+    def signals(self) -> Signals | None:
+        return self.system.signals if self.system else None
 
     def pick(self, index: int) -> Matrices:
         """Return the system of one particle, with first axes of length 1."""
@@ -100,6 +92,7 @@ class System:
         structure: if M is singular.
         verify: raises an `InputError` if what the system was built from has changed since.
         eigensolver: maps (A, M, target, count) to the eigenvalues nearest the target.
+        signals: if A, B or F depend on time or on disturbances.
     """
 
     parameters: Parameters
@@ -118,7 +111,7 @@ class System:
     initial_covariance: Covariance
     field: Field | None = None
     notes: tuple[str, ...] = ()
-    factorize: Callable[[Matrix], Solver] = superlu
+    factorize: Factorize = superlu
     E: ParametricMatrix | None = None
     delays: ParametricMatrix | None = None
     lags: ParametricMatrix | None = None
@@ -134,6 +127,7 @@ class System:
     structure: Structure | None = None
     verify: Callable[[], None] | None = None
     eigensolver: Callable[[Matrix, Matrix, complex, int], Array] | None = None
+    signals: Signals | None = None
 
     @property
     def states(self) -> int:
@@ -145,6 +139,11 @@ class System:
         return self.structure is None and self.G_rate is None
 
     @property
+    def freedoms(self) -> int:
+        """How many of the states its constraints leave free."""
+        return int(self.blocks.differential.shape[1] - self.blocks.multipliers.shape[1])
+
+    @property
     def feedthrough(self) -> bool:
         return bool(self.E or self.E_boundary)
 
@@ -152,6 +151,17 @@ class System:
     def blocks(self) -> Structure:
         none = range(0)
         return self.structure or Structure.of_indices(self.states, range(self.states), none, none)
+
+    @cached_property
+    def inner_product(self) -> Matrix:
+        """Of the differential unknowns: their mass at the prior's median, or else the identity."""
+        mass = self.mass(self.parameters.median())
+        symmetric = self.M is not None and self.M.symmetric
+        if self.structure:
+            mass = sparse.csr_array(self.blocks.differential.T @ mass @ self.blocks.differential)
+            symmetric = is_symmetric(mass)
+        usable = symmetric and mass.diagonal().min() > 0
+        return mass if usable else sparse.eye_array(mass.shape[0], format="csr")
 
     @property
     def second_order(self) -> bool:
@@ -207,13 +217,20 @@ class System:
     def mass(self, parameters: Array) -> Matrix:
         return self.M.at(parameters) if self.M else sparse.eye_array(self.states, format="csr")
 
+    def completed(self, parameters: Array) -> Array:
+        """Append typical values of the signals to parameters that do not end with any."""
+        if self.signals is None or parameters.shape[-1] > len(self.parameters):
+            return parameters
+        return self.parameters.with_signals(parameters, self.signals.typical)
+
     def at(self, parameters: Array) -> System:
-        """Return the system with its matrices assembled at one parameter vector."""
+        """Return the system assembled at one parameter vector, which ends with any signals."""
+        parameters = self.completed(parameters)
 
         def fixed(matrix: ParametricMatrix) -> ParametricMatrix:
             return matrix if matrix.constant else ParametricMatrix.fixed(matrix.at(parameters))
 
-        changes: dict[str, Any] = {}
+        changes: dict[str, Any] = {"signals": None}
         for name, value in vars(self).items():
             if isinstance(value, ParametricMatrix) and name not in ("G", "H"):
                 changes[name] = fixed(value)
@@ -246,6 +263,11 @@ class System:
             keep_symmetry: change to the state L' y, where M = L L', so that A stays symmetric.
             initial: a mean and a root to use in place of the system's own.
         """
+        assert self.is_ode, "eliminate the algebraic unknowns first"
+        if self.signals and parameters.shape[1] == len(self.parameters):
+            values = self.completed(parameters)
+            frozen = self.evaluate(values, keep_symmetry=keep_symmetry, initial=initial)
+            return replace(frozen, system=self, parameters=parameters)
         noise = self.process_covariance
         mean, root = initial or (
             self.initial_mean.batch(parameters),
@@ -274,8 +296,8 @@ def _without_mass(plain: Matrices, mass: Array, diagonal: bool, keep_symmetry: b
         factor = np.diagonal(mass, axis1=1, axis2=2)[:, :, None] ** (0.5 if keep_symmetry else 1)
         inverse, times = 1 / factor, np.multiply
     else:
-        factor = _where_possible(np.linalg.cholesky, mass) if keep_symmetry else mass
-        inverse, times = _where_possible(np.linalg.inv, factor), np.matmul  # type: ignore[assignment]
+        factor = where_possible(np.linalg.cholesky, mass) if keep_symmetry else mass
+        inverse, times = where_possible(np.linalg.inv, factor), np.matmul  # type: ignore[assignment]
     solved = replace(
         plain,
         A=times(inverse, plain.A),
@@ -294,11 +316,11 @@ def _without_mass(plain: Matrices, mass: Array, diagonal: bool, keep_symmetry: b
     )
 
 
-def _where_possible(operation: Callable[[Array], Array], stack: Array) -> Array:
+def where_possible(operation: Callable[[Array], Array], stack: Array) -> Array:
     """Apply a LAPACK routine to a stack, with NaN for the matrices that it refuses."""
     try:
         return operation(stack)
     except np.linalg.LinAlgError:
         if len(stack) == 1:
             return np.full_like(stack, np.nan)
-        return np.concatenate([_where_possible(operation, h) for h in np.array_split(stack, 2)])
+        return np.concatenate([where_possible(operation, h) for h in np.array_split(stack, 2)])

@@ -85,7 +85,9 @@ class Framing:
         steps = np.diff(log.time, prepend=log.time[:1])
         steps = np.where(is_nominal(steps, self._step, log.time), self._step, steps)
         steps[1:], steps[0] = self._in_periods(steps[1:]), self._lead(log.time[0])
-        known = self._with_inputs(known, before if inputs == "commanded" else drive)
+        # What the plant itself does at once still comes after the reading.
+        late = inputs == "commanded" or (inputs == "held" and not self._system.E)
+        known = self._with_inputs(known, before if late else drive)
 
         past = np.empty((len(log), 0, 1))
         if depth:
@@ -136,4 +138,8 @@ class Framing:
         return drive[..., : len(self._system.inputs)]
 
     def _with_inputs(self, known: Array, drive: Array) -> Array:
-        return np.concatenate([known, self._inputs(drive)], axis=-1) if self._system.E else known
+        return (
+            np.concatenate([known, self._inputs(drive)], axis=-1)
+            if self._system.feedthrough
+            else known
+        )

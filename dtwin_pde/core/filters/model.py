@@ -18,24 +18,29 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.framing import Framing
 from dtwin_pde.core.filters.general_route import GeneralFilters
 from dtwin_pde.core.filters.kalman import triangular_root
+from dtwin_pde.core.filters.motion import signal_rows
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.core.filters.routes import Filters, absorb, filters_of, route_of
 from dtwin_pde.core.filters.settings import Time
 from dtwin_pde.core.filters.small_route import MOST_STATES, SmallFilters
+from dtwin_pde.discretization.elimination import eliminated, solved
 from dtwin_pde.discretization.reduction.basis import ADVICE, ReducedBasis
-from dtwin_pde.discretization.reduction.projection import inner_product
+from dtwin_pde.discretization.reduction.projection import whole_projection
 from dtwin_pde.discretization.reduction.provision import find_basis
-from dtwin_pde.discretization.reduction.reference import reference
+from dtwin_pde.discretization.reduction.reference import Reference, reference
 from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.discretization.reduction.settings import Reduction
+from dtwin_pde.discretization.reduction.signal_reference import SignalReference, signal_reference
 from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.kernels.lanes import WIDTH
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.systems.covariance import Covariance
+from dtwin_pde.systems.jumps import check_ramps
 from dtwin_pde.systems.log import Log, checked_log, table
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sensor_states import with_sensor_states
+from dtwin_pde.systems.signal_ranges import check_small, over_ranges, planned, with_signals_of
 from dtwin_pde.systems.system import System
 
 _FINER = 20  # how much more exact the full-order likelihood is than the reduced one
@@ -65,12 +70,37 @@ class Model:
         basis: ReducedBasis | None,
         comm: Communicator | EllipsisType | None = ...,
     ) -> None:
+        if system.signals and system.signals.step is None:
+            system = planned(system, workload.step, time.substeps, reduction.ranges)
         self.system, self.time, self.step = system, time, workload.step
         self.reduction, self.workload, self.notes = reduction, workload, Notes()
         if basis is None and comm is not ...:
             basis = find_basis(system, workload, reduction, Ranks(comm))
         self.basis, self.framing = basis, Framing(system, self.step)
-        self.small = with_sensor_states(basis.apply(system) if basis else system)
+        projected, self._projection = system, None
+        if basis:
+            wide = over_ranges(system)
+            self._projection = basis.projection(wide)
+            projected = with_signals_of(system, basis.apply(wide, self._projection))
+        elif not system.is_ode:
+            self._projection = whole_projection(system)
+            projected = self._projection.apply(system)
+        self._projected = with_sensor_states(projected)
+        self.small = eliminated(self._projected)
+        self._lifts: tuple[Array, Array, Array] | None = None
+        check_ramps(system, time.inputs)
+        if not system.is_ode:
+            check_small(self.small)
+        if system.signals and system.signals.visited is not None:
+            for caution in system.signals.cautions:
+                if warning := caution(system.signals.visited):
+                    self.notes.add(warning, warning)
+        if basis and basis.tests is not None and system.field:
+            self.notes.add(
+                "balanced",
+                "The reduced model is balanced: it keeps what links the loads to the sensors, so "
+                "its field is rough where no sensor would notice, as downstream of the last one.",
+            )
         if system.period and (time.inputs == "linear" or time.scheme != "exact"):
             raise InputError('a discrete-time model has no time.scheme, and no "linear" inputs')
         if basis and basis.error > reduction.tolerance:
@@ -80,6 +110,13 @@ class Model:
                 f"{basis.error:.2g} noise standard deviations, above reduction.tolerance = "
                 f"{reduction.tolerance:g}. {ADVICE[basis.limit]}",
             )
+
+    def check_signals(self, rows: Array) -> None:
+        """Refuse values that the system does not allow, and warn of those beyond the basis."""
+        assert self.system.signals is not None
+        self.system.signals.check(rows)
+        if self.basis:
+            self.system.signals.note_strays(rows, self.notes)
 
     def without_sensor_noise(self, C: Array) -> Array:
         """Return output matrices that do not read the states of the correlated noise."""
@@ -115,6 +152,8 @@ class Model:
         """
         values = table("parameters", parameters, self.system.parameters.names, None)
         record = self.record(checked_log(self.system, self.step, z, u, d, time))
+        if self.system.signals:
+            self.check_signals(signal_rows(self.system, record))
         parts = [absorb(self.filters(values[chunk]), record) for chunk in self.chunks(len(values))]
         return np.concatenate([np.empty(0), *parts])
 
@@ -130,9 +169,12 @@ class Model:
 
     def knowing(self, parameters: Array) -> Model:
         """Return the model of one who knows the parameters, on the same reduced basis."""
+        if self.system.signals:
+            raise InputError("a model whose coefficients follow signals cannot be assembled once")
         model, none = copy.copy(self), Parameters({})
         model.system = replace(self.system.at(parameters), parameters=none)
         model.small = replace(self.small.at(parameters), parameters=none)
+        model._projected = self._projected.at(parameters)
         model.time = replace(self.time, update_every=limits.SAMPLES)
         return model
 
@@ -172,15 +214,50 @@ class Model:
 
     @cached_property
     def lifting(self) -> Matrix:
-        """Maps a state of `small` to a state of `system`."""
-        if self.basis is None:
+        """Maps a state of `small` to a state of `system`, at the prior's median."""
+        if self._projection is None:
             return sparse.eye_array(self.system.states, self.small.states)
-        vectors = self.basis.vectors
-        added = self.small.states - vectors.shape[1]
-        return np.pad(vectors, ((0, 0), (0, added))) if added else vectors
+        if self.system.is_ode:
+            return _padded(self._projection.trial, self.small.states)
+        return self.lifting_at(self.system.parameters.median())
+
+    def lifting_at(self, parameters: Array) -> Matrix:
+        """Algebraic unknowns follow the others in a way that may depend on the parameters."""
+        if self.system.is_ode:
+            return self.lifting
+        return self._full(self._small_lifts(parameters)[0])
+
+    def lift(self, states: Array, known: Array, parameters: Array) -> Array:
+        """Return full states for small ones, shape (n,) or (n, k). `known` is as in `Sample`."""
+        if self.system.is_ode:
+            return self.lifting @ states
+        from_state, from_forcing = self._small_lifts(parameters)
+        forcing = np.roll(_padded(known[None], from_forcing.shape[1])[0], len(self.system.inputs))
+        return self._full(((from_state @ states).T + from_forcing @ forcing).T)
 
     def restrict(self, state: Array) -> Array:
-        return self.lifting.T @ (inner_product(self.system) @ state if self.basis else state)
+        small = state if self._projection is None else self._projection.dual.T @ state
+        return (
+            self._projected.blocks.differential.T @ _padded(small[None], self._projected.states)[0]
+        )
+
+    def reference(self, parameters: Array) -> System:
+        """Return a small ODE that is as good as the full system at these parameters."""
+        parameters = self.system.completed(parameters)
+        fine = reference(self.system, parameters, self.workload, self.reduction.tolerance / _FINER)
+        return eliminated(with_sensor_states(fine.small))
+
+    def _small_lifts(self, parameters: Array) -> tuple[Array, Array]:
+        lifts, parameters = self._lifts, self.system.completed(parameters)
+        if lifts is None or not np.array_equal(lifts[0], parameters):
+            found = solved(self._projected, parameters[None])
+            lifts = self._lifts = parameters.copy(), found.from_state()[0], found.from_forcing()[0]
+        return lifts[1:]
+
+    def _full(self, unknowns: Array) -> Array:
+        assert self._projection is not None
+        trial = self._projection.trial
+        return self.system.blocks.gauged(trial @ unknowns[: trial.shape[1]])
 
     def full_order_log_likelihood(
         self, parameters: Array, record: Record, initial: Belief | None = None
@@ -190,17 +267,27 @@ class Model:
         `initial` is a belief about the state of `small`, in place of the system's own.
         """
         system, workload = self.system, self.workload.covering(record.steps, record.forcing)
+        lifting = self.lifting_at(parameters)
         if initial:
-            mean, root = (self.lifting @ part[0] for part in initial)
+            mean, root = (lifting @ part[0] for part in initial)
             spread = Covariance(ParametricMatrix.fixed(np.eye(root.shape[1])), root)
             system = replace(
-                system, initial_mean=ParametricMatrix.fixed(mean), initial_covariance=spread
+                system,
+                initial_mean=ParametricMatrix.fixed(mean),
+                initial_covariance=spread,
+                initial_forcing=None,
             )
-        fine = reference(system, parameters, workload, self.reduction.tolerance / _FINER)
-        exact = with_sensor_states(fine.small)
-        if initial and (added := exact.states - fine.small.states):
-            dual = inner_product(system.at(parameters)) @ fine.basis
-            change = np.vstack([dual.T @ self.lifting, np.eye(self.small.states)[-added:]])
+        fine: Reference | SignalReference
+        tolerance = self.reduction.tolerance / _FINER
+        if system.signals:
+            rows = signal_rows(system, record)
+            fine = signal_reference(system, parameters, rows, workload, self.reduction, tolerance)
+        else:
+            fine = reference(system, parameters, workload, tolerance)
+        exact, size = eliminated(with_sensor_states(fine.small)), fine.basis.shape[1]
+        if initial and (added := exact.states - size):
+            dual = fine.projection.dual[:, :size]
+            change = np.vstack([dual.T @ lifting, np.eye(self.small.states)[-added:]])
             wide = np.pad(change @ initial.roots[0], ((0, 0), (0, exact.states)))
             initial = Belief(change @ initial.means, triangular_root(wide)[None])
         else:
@@ -214,3 +301,8 @@ class Model:
     ) -> Array:
         """Return the log-likelihood of each parameter vector without time.scheme's error."""
         return absorb(filters_of(self.small, parameters, "exact", initial), record)
+
+
+def _padded(matrix: Array, columns: int) -> Array:
+    added = columns - matrix.shape[1]
+    return np.pad(matrix, ((0, 0), (0, added))) if added else matrix

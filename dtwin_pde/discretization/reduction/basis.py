@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.reduction.projection import inner_product, project
+from dtwin_pde.discretization.reduction.companions import Projector
+from dtwin_pde.discretization.reduction.projection import Projection
 from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, dense
 from dtwin_pde.systems.system import System
 
@@ -14,7 +15,7 @@ Rules = dict[str, tuple[Array, Array]]
 """The points and scales of an empirical quadrature, for each term that has one."""
 
 USELESS_SHARE = 0.8  # of the system's states, from which a basis saves nothing
-_MATRICES = ("M", "A", "B", "F", "C", "initial_mean")
+_MATRICES = ("M", "A", "B", "F", "C", "initial_mean", "G_rate")
 _SUITS = 0.05  # a rule for other points is off by far more
 
 ADVICE = {
@@ -33,7 +34,8 @@ class ReducedBasis:
     """The outcome. `error` is the largest on `validated` draws that did not shape the basis.
 
     `limit` is the key in `ADVICE` of what stopped it, if it has missed its tolerance. The rules of
-    `version` 1 count the points of a boundary in another way.
+    `version` 1 count the points of a boundary in another way. `vectors` span differential
+    unknowns. `tests` are the test vectors, if they are not the same.
     """
 
     vectors: Array
@@ -43,9 +45,13 @@ class ReducedBasis:
     validated: int
     limit: str = "unknown"
     version: int = 2
+    tests: Array | None = None
 
-    def apply(self, system: System) -> System:
-        projected = project(system, self.vectors, inner_product(system) @ self.vectors)
+    def projection(self, system: System) -> Projection:
+        return Projector(system).onto(self.vectors, self.tests)
+
+    def apply(self, system: System, projection: Projection | None = None) -> System:
+        projected = (projection or self.projection(system)).apply(system)
         rules, terms, median = self.rules, field_terms(projected), system.parameters.median()
         if self.version == 1:
             rules = {

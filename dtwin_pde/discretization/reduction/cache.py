@@ -14,12 +14,15 @@ from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.files import atomic_write
 from dtwin_pde.systems.system import System
 
-_METHOD_VERSION = 3
+_METHOD_VERSION = 4
 
 
 def basis_path(system: System, workload: Workload, settings: Reduction) -> Path:
     digest = hashlib.sha256(repr((_METHOD_VERSION, workload, settings)).encode())
     digest.update(system.fingerprint.tobytes())
+    probe = system.parameters.probes(1)[-1]
+    for matrix in filter(None, (system.G_rate, system.initial_forcing)):
+        digest.update(matrix.at(probe).toarray().tobytes())
     return cache_folder("bases") / f"{digest.hexdigest()[:32]}.npz"
 
 
@@ -31,7 +34,8 @@ def load_basis(path: Path) -> ReducedBasis | None:
             rules = {key: (stored[f"points {key}"], stored[f"scales {key}"]) for key in keys}
             error, trained, validated = stored["report"]
             report = float(error), int(trained), int(validated), str(stored.get("limit", "unknown"))
-            return ReducedBasis(stored["vectors"], rules, *report, int(stored["version"]))
+            version, tests = int(stored["version"]), stored.get("tests")
+            return ReducedBasis(stored["vectors"], rules, *report, version, tests)
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         return None
 
@@ -43,6 +47,8 @@ def save_basis(path: Path, basis: ReducedBasis) -> None:
         "vectors": basis.vectors,
         "report": [basis.error, basis.trained, basis.validated],
     }
+    if basis.tests is not None:
+        arrays["tests"] = basis.tests
     for key, (points, scales) in basis.rules.items():
         arrays |= {f"points {key}": points, f"scales {key}": scales}
     with contextlib.suppress(OSError), atomic_write(path) as file:  # a full disk costs only time

@@ -7,9 +7,16 @@ It keeps rigid motions rigid, and is stable wherever those three matrices make t
 import numpy as np
 
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.discretization.reduction.projection import new_directions, principal_directions
+from dtwin_pde.discretization.reduction.directions import new_directions, principal_directions
+from dtwin_pde.systems.system import System
 
 _BLOCK = 8
+
+
+def is_paired(system: System) -> bool:
+    """Whether the differential unknowns are displacements, followed by their velocities."""
+    velocities = system.states - len(system.field.free) if system.field else 0
+    return system.blocks.differential.shape[1] == 2 * velocities
 
 
 def principal_shapes(states: Array, product: Matrix) -> Array:

@@ -1,73 +1,94 @@
-"""Galerkin projection of a system onto a few vectors."""
+"""Projection of a system onto a few vectors."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde import limits
+from dtwin_pde.arrays import Matrix
+from dtwin_pde.discretization.elimination import eliminated
+from dtwin_pde.errors import InputError
+from dtwin_pde.systems.parametric import ParametricMatrix, dense
+from dtwin_pde.systems.structure import Structure
 from dtwin_pde.systems.system import System
 
-_NEGLIGIBLE = 1e-7  # of the largest singular value: a Gram matrix resolves no less
 
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """y ≈ trial · a, where a = dual' y at the start, and test' · residual = 0 after it.
 
-def inner_product(system: System) -> Matrix:
-    """Return the mass matrix at the prior's median, or the identity if that is no inner product."""
-    mass = system.mass(system.parameters.median())
-    usable = system.M is not None and system.M.symmetric and mass.diagonal().min() > 0
-    return mass if usable else sparse.eye_array(system.states, format="csr")
-
-
-def project(system: System, basis: Matrix, dual: Matrix) -> System:
-    """Return the system for the coordinates a of y ≈ basis · a, where a = dual' y at the start.
-
-    Testing with the basis itself keeps M definite and A + A' semi-definite, so a system that
-    dissipates energy stays stable.
+    Testing with the trial vectors keeps M definite and A + A' semi-definite, so a system that
+    dissipates energy stays stable. `structure` is that of the projected system.
     """
 
-    def rows(matrix: ParametricMatrix, left: Matrix) -> ParametricMatrix:
-        return matrix.transformed(left, sparse.eye_array(matrix.shape[1], format="csr"))
+    trial: Matrix
+    test: Matrix
+    dual: Matrix
+    structure: Structure | None = None
 
-    mass = system.M and system.M.transformed(basis, basis)
-    if mass and mass.constant:
-        is_identity = np.allclose(mass.batch(np.empty(0))[0], np.eye(mass.shape[0]), 0, 1e-11)
-        mass = None if is_identity else mass
-    return replace(
-        system,
-        M=mass,
-        A=system.A.transformed(basis, basis),
-        B=rows(system.B, basis),
-        F=rows(system.F, basis),
-        C=rows(system.C.T, basis).T,
-        process_covariance=system.process_covariance.projected(basis),
-        initial_mean=rows(system.initial_mean, dual),
-        initial_covariance=system.initial_covariance.projected(dual),
-        field=None,
+    @classmethod
+    def of_blocks(cls, *blocks: tuple[Matrix, Matrix, Matrix]) -> Projection:
+        """Take (trial, test, dual) for the differential, the algebraic and the multipliers."""
+        ends = np.cumsum([0, *(trial.shape[1] for trial, _, _ in blocks)])
+        structure = Structure.of_indices(ends[-1], *map(range, ends, ends[1:]))
+        trial, test, dual = (
+            np.hstack(list(map(dense, each))) for each in zip(*blocks, strict=True)
+        )
+        return cls(trial, test, dual, structure)
+
+    def apply(self, system: System) -> System:
+        trial, test, dual = self.trial, self.test, self.dual
+
+        def rows(matrix: ParametricMatrix, left: Matrix) -> ParametricMatrix:
+            return matrix.transformed(left, sparse.eye_array(matrix.shape[1], format="csr"))
+
+        mass = system.M and system.M.transformed(test, trial)
+        if mass and mass.constant:
+            is_identity = np.allclose(mass.batch(np.empty(0))[0], np.eye(mass.shape[0]), 0, 1e-11)
+            mass = None if is_identity else mass
+        return replace(
+            system,
+            M=mass,
+            A=system.A.transformed(test, trial),
+            B=rows(system.B, test),
+            F=rows(system.F, test),
+            G_rate=system.G_rate and rows(system.G_rate, test),
+            C=rows(system.C.T, trial).T,
+            process_covariance=system.process_covariance.projected(test),
+            initial_mean=rows(system.initial_mean, dual),
+            initial_covariance=system.initial_covariance.projected(dual),
+            field=None,
+            structure=self.structure,
+        )
+
+
+def ordinary(system: System) -> System:
+    """Return an ODE with the same outputs, for a system that is small enough to keep whole."""
+    return system if system.is_ode else eliminated(whole_projection(system).apply(system))
+
+
+def whole_projection(system: System) -> Projection:
+    """Return one that loses nothing, onto the unknowns that the constraints leave free."""
+    if system.states > limits.DENSE_STATES:
+        raise InputError(
+            f"without reduction, the limit for a system with algebraic unknowns or moving "
+            f"boundaries is {limits.DENSE_STATES:,} unknowns, not {system.states:,}"
+        )
+    blocks = system.blocks
+    d, a, c = map(dense, (blocks.differential, blocks.algebraic, blocks.multipliers))
+    if not c.shape[1]:
+        return Projection.of_blocks((d, d, d), (a, a, a), (c, c, c))
+    A = system.A.at(system.parameters.probes(1)[-1])
+    rows, columns = c.T @ A @ d, d.T @ A @ c
+    # The last columns of a full QR factorisation are orthogonal to the matrix.
+    trial, test = (linalg.qr(each)[0][:, c.shape[1] :] for each in (rows.T, columns))
+    lifts = np.linalg.solve(dense(system.inner_product), columns)
+    free, fixed = np.split(np.linalg.inv(np.hstack([trial, lifts])).T, [trial.shape[1]], axis=1)
+    return Projection.of_blocks(
+        (d @ trial, d @ test, d @ free),
+        (np.hstack([a, d @ lifts]), np.hstack([a, c]), np.hstack([a, d @ fixed])),
+        (c, d @ columns, 0 * c),
     )
-
-
-def principal_directions(snapshots: Array, product: Matrix | None) -> Array:
-    """Return the principal directions in falling order, each scaled by its singular value."""
-    if snapshots.shape[1] > len(snapshots):  # so many columns have the directions of a square root
-        snapshots = np.linalg.qr(snapshots.T, mode="r").T
-    weighted = snapshots if product is None else product @ snapshots
-    values, vectors = np.linalg.eigh(snapshots.T @ weighted)
-    return snapshots @ vectors[:, values > _NEGLIGIBLE**2 * values.max(initial=0.0)][:, ::-1]
-
-
-def new_directions(vectors: Array, basis: Array, product: Matrix) -> Array:
-    """Orthonormalise `vectors` in their order, against `basis`; drop those that add nothing."""
-    for threshold in (1e-10, 0.1):  # the second pass restores what cancellation cost the first
-        weighted = product @ vectors
-        sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", vectors, weighted)))
-        remainders = np.ascontiguousarray((vectors - basis @ (basis.T @ weighted)).T)
-        kept, duals, count = np.empty_like(remainders), np.empty_like(remainders), 0
-        for vector, size in zip(remainders, sizes, strict=True):
-            vector -= (duals[:count] @ vector) @ kept[:count]
-            dual = product @ vector
-            norm = np.sqrt(abs(vector @ dual))
-            if norm > threshold * size:
-                kept[count], duals[count], count = vector / norm, dual / norm, count + 1
-        vectors = np.ascontiguousarray(kept[:count].T)
-    return vectors

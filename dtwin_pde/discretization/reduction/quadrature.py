@@ -7,7 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.discretization.elimination import solved
 from dtwin_pde.systems.parametric import FieldTerm, dense
+from dtwin_pde.systems.system import System
 
 _CANDIDATES = 8_000  # points, drawn by importance; with _ROWS they bound the memory of a fit
 _ROWS = 4_096  # conditions, of which a rule may meet at most half exactly
@@ -80,6 +82,21 @@ class QuadratureFit:
                 self._active, self._weights = active[kept], weights
                 return
             kept = np.sort(kept[np.argsort(weights)[1 + negative // 3 :]])
+
+
+def trial_states(projected: System, mix: Array) -> tuple[Array, Array]:
+    """Return the left and the right mix for all unknowns, given that of the differential ones."""
+    if projected.states == len(mix):
+        return mix, mix
+    median = projected.parameters.median()
+    found = solved(projected, median[None])
+    free, forced = found.from_state()[0] @ mix, found.from_forcing()[0]
+    forced = forced * np.linalg.norm(free) / max(float(np.linalg.norm(forced)), 1e-300)
+    right = np.hstack([free, forced])
+    # Each further equation counts as much as an average differential one.
+    sizes = abs(projected.A.at(median)) @ np.linalg.norm(right, axis=1)
+    typical = np.mean(sizes[: len(mix)] * np.linalg.norm(mix, axis=1))
+    return linalg.block_diag(mix, np.diag(typical / np.maximum(sizes[len(mix) :], 1e-300))), right
 
 
 def _sum_over_mesh(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.discretization.reduction.balancing import balanced, two_sides
 from dtwin_pde.discretization.reduction.basis import (
     USELESS_SHARE,
     ReducedBasis,
@@ -16,17 +17,25 @@ from dtwin_pde.discretization.reduction.basis import (
     field_terms,
     with_rules,
 )
-from dtwin_pde.discretization.reduction.paired_basis import paired, principal_shapes, shapes_of
-from dtwin_pde.discretization.reduction.projection import (
-    inner_product,
-    new_directions,
-    principal_directions,
-    project,
+from dtwin_pde.discretization.reduction.companions import Projector
+from dtwin_pde.discretization.reduction.directions import allowed_directions, principal_directions
+from dtwin_pde.discretization.reduction.paired_basis import (
+    is_paired,
+    paired,
+    principal_shapes,
+    shapes_of,
 )
-from dtwin_pde.discretization.reduction.quadrature import QuadratureFit
+from dtwin_pde.discretization.reduction.projection import Projection
+from dtwin_pde.discretization.reduction.quadrature import QuadratureFit, trial_states
 from dtwin_pde.discretization.reduction.reference import exact_directions, reference
-from dtwin_pde.discretization.reduction.responses import Responses, Workload, respond
+from dtwin_pde.discretization.reduction.responses import (
+    Responses,
+    Workload,
+    responses_of,
+    unbiased_ode,
+)
 from dtwin_pde.discretization.reduction.settings import Reduction
+from dtwin_pde.errors import InputError
 from dtwin_pde.ranks import Ranks
 from dtwin_pde.systems.parametric import STACK_ENTRIES, FieldTerm
 from dtwin_pde.systems.system import System
@@ -35,6 +44,8 @@ _BATCH = 8  # draws at a time. It must not follow the ranks, or the basis would.
 _SPARE_MODES = 100  # kept past max_states, since later draws may raise them
 _MASS_SNAPSHOTS = 0.1  # their weight: they only mend the projection of the initial belief
 _NEUTRAL, _UNSTABLE = 1e-6, 0.2  # growth rates times the duration, of a mode that decays or grows
+_BALANCE_FROM = 96  # states: a smaller basis takes the fastest routes as it is
+_WORTH_BALANCING = 0.8  # of the one-sided basis
 _STRIDE = 16  # a basis that fails grows by one part in this many
 
 # Shares of the tolerance.
@@ -65,6 +76,10 @@ class _Draw:
     parameters: Array
     responses: Responses
     snapshots: Array | None = None
+    sides: tuple[Array, ...] = ()
+
+    def bare(self) -> _Draw:
+        return _Draw(self.parameters, self.responses)
 
 
 class Reducer:
@@ -85,12 +100,15 @@ class Reducer:
         self.settings = settings
         self.ranks = ranks
         self.random = np.random.default_rng(0)
-        self.product = inner_product(system)
+        self.product = system.inner_product
+        self.projector = Projector(system)
+        self.paired = is_paired(system)
         self.median = system.parameters.median()
         self.energy = _energy_product(system, self.product, workload)
-        self.modes = np.empty((system.states, 0))
+        self.modes = np.empty((self.product.shape[0], 0))
+        self.sides = [] if self.paired or system.A.symmetric else [self.modes] * 2
         start = exact_directions(system, self.median)
-        self.start = new_directions(start, self.modes, self.product)
+        self.start = allowed_directions(system, start, self.modes, self.product)
 
     def run(self) -> ReducedBasis:
         states, tolerance = self.system.states, self.settings.tolerance
@@ -106,18 +124,19 @@ class Reducer:
             if training and (
                 out_of_reach or self._worst(self._projector(vectors), batch) <= tolerance
             ):
-                passed += [replace(draw, snapshots=None) for draw in batch]
+                passed += [draw.bare() for draw in batch]
                 continue
             for draw in batch:
                 assert draw.snapshots is not None
-                self.modes = principal_directions(
-                    np.hstack([self.modes, draw.snapshots]), self.energy
-                )
-                self.modes = self.modes[:, : self.settings.max_states + _SPARE_MODES]
-            training += passed + [replace(draw, snapshots=None) for draw in batch]
+                self.modes = self._pooled(self.modes, draw.snapshots, self.energy)
+                pairs = zip(self.sides, draw.sides, strict=True)
+                self.sides = [self._pooled(modes, more, self.product) for modes, more in pairs]
+            training += passed + [draw.bare() for draw in batch]
             passed = []
-            vectors = self._smallest_basis(training)
-        projected = project(self.system, vectors, self.product @ vectors)
+            vectors = self._leading(self._candidates(), None, training)
+        if two_sided := self._two_sided(vectors, training, passed):
+            return two_sided
+        projected = self.projector.onto(vectors).apply(self.system)
         rules = self._quadrature(projected, vectors, training[-_BATCH:] + passed)
         error = self._worst(_always(with_rules(projected, rules)), passed)
         limit = self._limit(vectors) or "draws"
@@ -125,41 +144,70 @@ class Reducer:
             limit = "quadrature"
         return ReducedBasis(vectors, rules, error, len(training), len(passed), limit)
 
+    def _pooled(self, modes: Array, snapshots: Array, product: Matrix) -> Array:
+        pooled = principal_directions(np.hstack([modes, snapshots]), product)
+        return pooled[:, : self.settings.max_states + _SPARE_MODES]
+
+    def _two_sided(
+        self, vectors: Array, training: list[_Draw], passed: list[_Draw]
+    ) -> ReducedBasis | None:
+        """Balance a system that is not symmetric, if one basis is large or misses the tolerance.
+
+        That keeps less of the field, and no stability, so it is not the first choice.
+        """
+        tolerance = self.settings.tolerance
+        if not self.sides or _many_points(self.system):
+            return None
+        suits = self._worst(self._projector(vectors), passed) <= tolerance
+        if suits and vectors.shape[1] <= _BALANCE_FROM:
+            return None
+        kernel = self.system.blocks.kernel
+        reached, seen = (kernel.nearest(side) if kernel else side for side in self.sides)
+        trials, tests = balanced(reached, seen, self.start, self.product)
+        trials = self._leading(trials, tests, training + passed[: len(passed) // 2])
+        tests, unseen = tests[:, : trials.shape[1]], passed[len(passed) // 2 :]
+        error = self._worst(self._projector(trials, tests), unseen)
+        if error > tolerance or (suits and trials.shape[1] > _WORTH_BALANCING * vectors.shape[1]):
+            return None
+        trained = len(training) + len(passed) - len(unseen)
+        return ReducedBasis(trials, {}, error, trained, len(unseen), tests=tests)
+
     def _limit(self, vectors: Array) -> str | None:
         """Return what keeps this basis from growing, if anything does."""
-        if vectors.shape[1] + self.system.second_order >= self.settings.max_states:
+        if vectors.shape[1] + self.paired >= self.settings.max_states:
             return "states"
-        return "system" if vectors.shape[1] >= USELESS_SHARE * self.system.states else None
+        return "system" if vectors.shape[1] >= USELESS_SHARE * self.system.freedoms else None
 
     def _solve(self, parameters: Array) -> _Draw:
         local = reference(
             self.system, parameters, self.workload, self.settings.tolerance * _REFERENCE_SHARE
         )
-        snapshots = local.basis @ principal_directions(local.snapshots, None)
-        mass = self.system.M
+        snapshots = local.basis @ principal_directions(np.hstack(local.snapshots), None)
+        mass, d = self.system.M, self.system.blocks.differential
         if mass and not mass.constant and not self.system.initial_covariance.zero:
             # The initial belief is projected with the median's mass matrix, not with this one.
             solver = self.system.factorize(self.product)
-            snapshots = np.hstack(
-                [snapshots, _MASS_SNAPSHOTS * solver.solve(mass.at(parameters) @ snapshots)]
-            )
-        return _Draw(parameters, local.responses, snapshots)
+            weighed = solver.solve(d.T @ (mass.at(parameters) @ (d @ snapshots)))
+            snapshots = np.hstack([snapshots, _MASS_SNAPSHOTS * weighed])
+        sides = two_sides(local.snapshots, self.system) if self.sides else ()
+        sides = tuple(local.basis @ principal_directions(side, None) for side in sides)
+        return _Draw(parameters, local.responses, snapshots, sides)
 
-    def _projector(self, vectors: Array) -> Callable[[Array], System]:
-        dual = self.product @ vectors
-        if not any(term.size > _FEW_POINTS for term in field_terms(self.system).values()):
-            return _always(project(self.system, vectors, dual))
-        return lambda parameters: project(self.system.at(parameters), vectors, dual)
+    def _projector(self, vectors: Array, tests: Array | None = None) -> Callable[[Array], System]:
+        """Return the map from parameters to an `unbiased_ode` that holds there."""
+        projection = self.projector.onto(vectors, tests)
+        if not _many_points(self.system):
+            return _always(projection.apply(self.system))
+        return lambda parameters: unbiased_ode(projection.apply(self.system.at(parameters)))
 
     def _worst(self, small: Callable[[Array], System], draws: list[_Draw]) -> float:
         return max(self.ranks.map(lambda draw: self._error(small(draw.parameters), draw), draws))
 
     def _error(self, small: System, draw: _Draw) -> float:
-        matrices = small.evaluate(draw.parameters[None])
-        if not matrices.finite:
+        found = responses_of(small, draw.parameters, self.workload, draw.responses.discount)
+        if found is None:
             return np.inf
-        responses, _ = respond(matrices, self.workload, draw.responses.discount)
-        duration = self.workload.step * self.workload.samples
+        responses, duration = found[0], self.workload.step * self.workload.samples
         full, reduced = draw.responses.rates * duration, responses.rates * duration
         if (full[0] < -_NEUTRAL and reduced[0] > 0) or (full > _UNSTABLE).sum() > (
             reduced > 0
@@ -170,23 +218,23 @@ class Reducer:
     def _candidates(self) -> Array:
         """Return orthonormal vectors in the order of their importance."""
         start, product = self.start, self.product
-        if not self.system.second_order:
-            return np.hstack([start, new_directions(self.modes, start, product)])
+        if not self.paired:
+            return np.hstack([start, allowed_directions(self.system, self.modes, start, product)])
         shapes = principal_shapes(self.modes, product)
         return paired(np.hstack([shapes_of(start, product), shapes]), product)
 
-    def _smallest_basis(self, training: list[_Draw]) -> Array:
-        """Take leading modes until every training draw is well within the tolerance."""
-        vectors, unit = self._candidates(), 2 if self.system.second_order else 1
-        vectors = vectors[:, : max(self.settings.max_states // unit, 1) * unit]
-        most, projector = vectors.shape[1], self._projector(vectors)
+    def _leading(self, vectors: Array, tests: Array | None, training: list[_Draw]) -> Array:
+        """Take leading vectors until every training draw is well within the tolerance."""
+        unit = 2 if self.paired else 1
+        most = min(max(self.settings.max_states // unit, 1) * unit, vectors.shape[1])
+        projector = self._projector(vectors[:, :most], None if tests is None else tests[:, :most])
         size = min(unit * (self.start.shape[1] + 1), most)
 
         def size_needed(draw: _Draw) -> int:
             wide, trial = projector(draw.parameters).at(draw.parameters), size
             while trial < most:
                 leading = np.eye(most, trial)
-                error = self._error(project(wide, leading, leading), draw)
+                error = self._error(Projection(leading, leading, leading).apply(wide), draw)
                 if error <= _TRAINING_SHARE * self.settings.tolerance:
                     break
                 trial += unit * (1 + trial // (_STRIDE * unit))
@@ -205,36 +253,45 @@ class Reducer:
         typical = vectors.T @ (self.product @ self.modes) / np.sqrt(sizes * sizes[0])
         energies = np.einsum("ij,ij->j", vectors, self.energy @ vectors)
         mix = np.hstack([typical, np.diag(_UNTYPICAL / np.sqrt(energies))])
+        tests, trials = trial_states(projected, mix)
         samples = self.system.parameters.sample(_QUADRATURE_DRAWS, self.random)
         fits = {}
         for key, term in terms.items():
             name = key.split()[0]
-            left = np.eye(term.left.shape[1]) if name == "C" else mix
-            right = mix if name in ("M", "A", "C") else np.eye(term.right.shape[1])
+            left = np.eye(term.left.shape[1]) if name == "C" else tests
+            right = trials if name in ("M", "A", "C") else np.eye(term.right.shape[1])
             fits[key] = QuadratureFit(term, samples, left, right)
 
         # A rule that suits a few draws may miss a narrow source elsewhere, so it meets many more.
         exact, tolerance = self._projector(vectors), self.settings.tolerance
 
         def without_rules(parameters: Array) -> _Draw:
-            matrices = exact(parameters).evaluate(parameters[None])
-            return _Draw(parameters, respond(matrices, self.workload)[0])
+            found = responses_of(exact(parameters), parameters, self.workload)
+            if found is None:
+                where = self.system.parameters.describe(parameters)
+                raise InputError(f"the system is not finite at {where}; narrow the prior")
+            return _Draw(parameters, found[0])
 
         fresh = self.system.parameters.sample(_TRIALS_PER_DRAW * len(solved), self.random)
-        trials, reached = self.ranks.map(without_rules, list(fresh)), self._worst(exact, solved)
+        further, reached = self.ranks.map(without_rules, list(fresh)), self._worst(exact, solved)
         own = _QUADRATURE_SHARE * tolerance
         allowed = tolerance if reached < tolerance else reached + own
         for residual in _RESIDUALS:
             rules = {key: fit.refine(residual) for key, fit in fits.items()}
             small = _always(with_rules(projected, rules))
-            if self._worst(small, solved) <= allowed and self._worst(small, trials) <= own:
+            if self._worst(small, solved) <= allowed and self._worst(small, further) <= own:
                 return rules
         # Every point is then summed, where that is merely slow.
         return {key: rule for key, rule in rules.items() if not _affordable(terms[key])}
 
 
-def _always(system: System) -> Callable[[Array], System]:
-    return lambda _: system
+def _always(projected: System) -> Callable[[Array], System]:
+    ode = unbiased_ode(projected)
+    return lambda _: ode
+
+
+def _many_points(system: System) -> bool:
+    return any(term.size > _FEW_POINTS for term in field_terms(system).values())
 
 
 def _affordable(term: FieldTerm) -> bool:
@@ -245,7 +302,8 @@ def _energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
     """Return an inner product that also counts gradients, where the system offers one."""
     if system.field is None or system.states != len(system.field.free):
         return mass
-    A = system.A.at(system.parameters.median())
+    differential = system.blocks.differential
+    A = differential.T @ system.A.at(system.parameters.median()) @ differential
     off_diagonal = (A + A.T) / 2
     off_diagonal.setdiag(0)
     # A graph Laplacian with the stiffness's couplings is semi-definite even if A is unstable.

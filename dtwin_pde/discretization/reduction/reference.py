@@ -10,10 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.reduction.paired_basis import paired, principal_shapes
-from dtwin_pde.discretization.reduction.projection import inner_product, new_directions, project
-from dtwin_pde.discretization.reduction.responses import Responses, Workload, respond
+from dtwin_pde.discretization.reduction.companions import Projector
+from dtwin_pde.discretization.reduction.directions import allowed_directions
+from dtwin_pde.discretization.reduction.paired_basis import is_paired, paired, principal_shapes
+from dtwin_pde.discretization.reduction.projection import Projection
+from dtwin_pde.discretization.reduction.responses import (
+    Responses,
+    Snapshots,
+    Workload,
+    responses_of,
+    unbiased_ode,
+)
 from dtwin_pde.errors import InputError
+from dtwin_pde.systems.constraints import Constraints
+from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System
 
 _WHOLE_SPACE = 150  # states; so few are quicker to keep than to search
@@ -23,60 +33,70 @@ _FIRST_CHECK, _CHECK_STRIDE = 6, 3  # blocks; later checks come after a third mo
 
 @dataclass(frozen=True)
 class Reference:
-    """`small` lives on `basis`; `snapshots` are in its coordinates."""
+    """`small` is the `projection` onto `basis`; `snapshots` are in its coordinates."""
 
     small: System
     basis: Array
+    projection: Projection
     responses: Responses
-    snapshots: Array
+    snapshots: Snapshots
 
 
 def reference(system: System, parameters: Array, workload: Workload, tolerance: float) -> Reference:
     fixed = system.at(parameters)
-    product = inner_product(fixed)
+    product, differential = fixed.inner_product, fixed.blocks.differential
+    constraints, size = Constraints(fixed, parameters), differential.shape[1]
+    projector = Projector(fixed, parameters, fields=False)
 
     def on(basis: Array) -> Reference:
-        if system.second_order:
+        if is_paired(system):
             basis = paired(principal_shapes(basis, product), product)
-        small = project(fixed, basis, product @ basis)
-        matrices = small.evaluate(parameters[None])
-        if not matrices.finite:
+        projection = projector.onto(basis)
+        small = projection.apply(fixed)
+        found = responses_of(unbiased_ode(small), parameters, workload)
+        if found is None:
             where = system.parameters.describe(parameters)
             raise InputError(f"the system is not finite at {where}; narrow the prior")
-        return Reference(small, basis, *respond(matrices, workload))
+        return Reference(small, basis, projection, *found)
 
-    basis = np.empty((system.states, 0))
-    if system.states <= _WHOLE_SPACE:
-        return on(new_directions(np.eye(system.states), basis, product))
+    basis = np.empty((size, 0))
+    if size <= _WHOLE_SPACE:
+        return on(allowed_directions(fixed, np.eye(size), basis, product))
 
-    mass, sensors = fixed.mass(parameters), fixed.C.at(parameters).T.toarray()
+    mass, sensors = constraints.M, fixed.C.at(parameters).T.toarray()
     pole = 2 / (workload.step * math.sqrt(workload.samples))
-    solver = system.factorize(pole * mass - fixed.A.at(parameters))
+    solver = system.factorize(pole * mass - constraints.A)
     start = exact_directions(fixed, parameters)
     # The random load finds unstable modes that no actuator reaches and no sensor sees.
-    anything = np.random.default_rng(0).normal(size=(system.states, 1))
-    drives = np.hstack([fixed.G.at(parameters).toarray(), mass @ start[:, :1], anything])
+    anything = differential @ np.random.default_rng(0).normal(size=(size, 1))
+    moving = start[:, : 1 if fixed.is_ode else 1 + fixed.G.shape[1]]
+    drives = np.hstack([constraints.G.toarray(), mass @ constraints.completed(moving), anything])
     # One chain serves both sides of a symmetric system. Otherwise the adjoint has its own.
     chains = [("N", np.hstack([drives, sensors]))]
-    if not fixed.symmetric:
+    if fixed.structure or not fixed.symmetric:
         chains = [("N", drives), ("T", sensors)]
     spaces = [basis for _ in chains]
-    basis = new_directions(start, basis, product)
 
     latest: Reference | None = None
     depth, next_check = 0, _FIRST_CHECK
     while basis.shape[1] < _MOST_VECTORS:
         for k, (side, loads) in enumerate(chains):
             if loads.shape[1]:
-                block = new_directions(solver.solve(loads, side), spaces[k], product)
+                block = differential.T @ solver.solve(loads, side)
+                block = allowed_directions(fixed, block, spaces[k], product)
                 spaces[k] = np.hstack([spaces[k], block])
-                chains[k] = side, (mass if side == "N" else mass.T) @ block
+                loads = (
+                    mass @ constraints.completed(block)
+                    if side == "N"
+                    else mass.T @ (differential @ block)
+                )
+                chains[k] = side, loads
         depth += 1
         exhausted = not any(loads.shape[1] for _, loads in chains)
         if depth == next_check or exhausted:
             basis = spaces[0]
             for more in (*spaces[1:], start):
-                basis = np.hstack([basis, new_directions(more, basis, product)])
+                basis = np.hstack([basis, allowed_directions(fixed, more, basis, product)])
             earlier, latest = latest, on(basis)
             allowed = max(tolerance, latest.responses.round_off)
             if exhausted or (earlier and latest.responses.error(earlier.responses) < allowed):
@@ -90,13 +110,27 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
 
 
 def exact_directions(system: System, parameters: Array) -> Array:
-    """Return the initial mean and, if the state is uncertain, what the sensors see of it.
+    """Return the initial mean, the state's jumps under steps and what the sensors see of it.
 
-    With these in the basis, the first sample has exactly the law that it has at full order.
+    With these in the basis, the first sample has exactly the law that it has at full order. The
+    sensors are left out if the state is certain.
     """
-    mean = system.initial_mean.at(parameters).toarray()
+    mean, sensors = (
+        system.initial_mean.at(parameters).toarray(),
+        system.C.at(parameters).T.toarray(),
+    )
     certain = system.initial_covariance.zero and system.initial_mean.constant
-    if certain and system.process_covariance.zero:
-        return mean
-    solver = system.factorize(inner_product(system))
-    return np.hstack([mean, solver.solve(system.C.at(parameters).T.toarray())])
+    certain &= system.process_covariance.zero
+    if system.is_ode:
+        return (
+            mean
+            if certain
+            else np.hstack([mean, system.factorize(system.inner_product).solve(sensors)])
+        )
+    constraints, width = Constraints(system, parameters), system.G.shape[1]
+    before = system.initial_forcing or ParametricMatrix((width, 1))
+    momentum = constraints.momentum(mean, before.at(parameters).toarray())
+    found = [constraints.state(momentum, np.zeros((width, 1))), constraints.jumps()]
+    if not certain:
+        found.append(constraints.readers(sensors))
+    return system.blocks.differential.T @ np.hstack(found)

@@ -6,12 +6,15 @@ Comparing the responses of two models of one system gives the error of a reducti
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.discretization.elimination import eliminated
 from dtwin_pde.discretization.stepping import discretize
-from dtwin_pde.systems.system import Matrices
+from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.system import Matrices, System
 
 _LEAST_SIGNAL = 50.0  # noise standard deviations: about what a useful experiment reaches
 _POINTS_PER_OCTAVE = 4
@@ -72,10 +75,43 @@ class Responses:
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
+class Snapshots(NamedTuple):
+    """As columns: states that the loads reach, adjoints that the sensors see, and growing modes."""
+
+    reached: Array
+    seen: Array
+    growing: Array
+
+
+def unbiased_ode(projected: System) -> System:
+    """Return the ODE of a projected system, with only the feedthrough that the projection shapes."""
+    direct = ParametricMatrix((len(projected.outputs), len(projected.inputs)))
+    none = ParametricMatrix(projected.D.shape)
+    return eliminated(replace(projected, D=none, E=None, E_boundary=direct))
+
+
+def responses_of(
+    ode: System, parameters: Array, workload: Workload, discount: float | None = None
+) -> tuple[Responses, Snapshots] | None:
+    """For an `unbiased_ode`. Return None where it is not defined."""
+    matrices = ode.evaluate(parameters[None])
+    if not matrices.finite:
+        return None
+    direct = np.roll(matrices.D[0], len(ode.inputs), axis=1)
+    return respond(matrices, workload, discount, direct=direct)
+
+
 def respond(
-    matrices: Matrices, workload: Workload, discount: float | None = None
-) -> tuple[Responses, Array]:
-    """Return the responses of one system, and snapshots of the states and adjoints behind them."""
+    matrices: Matrices,
+    workload: Workload,
+    discount: float | None = None,
+    *,
+    direct: Array | None = None,
+) -> tuple[Responses, Snapshots]:
+    """Return the responses of one system, and snapshots of the states and adjoints behind them.
+
+    `direct` is the part of the feedthrough from (u, 1, d) that counts as a response.
+    """
     A, states = matrices.A[0], matrices.A.shape[1]
     rates, modes = np.linalg.eig(A)
     if discount is None:
@@ -90,6 +126,8 @@ def respond(
             step.transition[0], step.gain[0], matrices, sensors, workload.samples
         )
         outputs = sensors @ forward
+        if direct is not None:
+            outputs[:, :, :-1] += np.linalg.solve(np.linalg.cholesky(matrices.R[0]), direct)
         octaves = [k for k, time in enumerate(times) if time & (time - 1) == 0]
         seen = np.concatenate(adjoint[octaves].mT) @ matrices.root[0]
         covariances = [seen @ seen.T]
@@ -99,14 +137,10 @@ def respond(
             later = (strides * adjoint.mT @ step.noise[0] @ adjoint).sum(axis=0)
             covariances += [once, once + later]
         scales = _scales(outputs, times, np.sqrt(np.diagonal(covariances[0]).max()), workload)
-        groups = [forward * scales, summed, adjoint]
+        groups = [_unit(np.concatenate(g, axis=1)) for g in (forward * scales, summed, adjoint)]
         growing = modes[:, rates.real > 0]
-        snapshots = np.hstack(
-            [
-                *(_unit(np.concatenate(group, axis=1)) for group in groups),
-                growing.real,
-                growing.imag,
-            ]
+        snapshots = Snapshots(
+            groups[0], np.hstack(groups[1:]), np.hstack([growing.real, growing.imag])
         )
     return Responses(
         discount, np.sort(rates.real)[::-1], outputs, tuple(covariances), scales
