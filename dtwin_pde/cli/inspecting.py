@@ -10,7 +10,7 @@ from dtwin_pde.cli.display import print_table, waiting
 from dtwin_pde.cli.workspace import read_case
 from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.io.bundled import bundled_cases, copy_case, description
-from dtwin_pde.io.converters import export_entries
+from dtwin_pde.io.converters import basis_entries, export_entries
 from dtwin_pde.io.matrix_files import EXPORT_SUFFIXES, write_matrix_file
 from dtwin_pde.io.overrides import parse_setting
 from dtwin_pde.io.results import load_result, to_json
@@ -58,6 +58,14 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         rows += [
             [f"  {name}", f"measure {measure:.7g}"] for name, measure in mesh["regions"].items()
         ]
+    label = "eigenvalues per period" if "period" in report else "eigenvalues"
+    points = ["at the prior's median"] if report["parameters"] else []
+    if signals := case.system.signals:
+        points.append(f"with {signals.describe(signals.typical)}")
+    where = ", ".join(points)
+    for k, (real, imaginary) in enumerate(report["eigenvalues"]):
+        text = f"{real:.7g}" + (f" ± {imaginary:.7g}i" if imaginary else "")
+        rows.append(["", text] if k else [label, f"{text}  ({where})" if where else text])
     if reduction := report.get("reduction"):
         error = number(reduction["validation_error"])
         rows.append(
@@ -73,6 +81,12 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         )
         rows.append(["stabilisable", "yes" if report["stabilizable"] else "not everywhere"])
         rows.append(["detectable", "yes" if report["detectable"] else "not everywhere"])
+    if loops := report.get("spill_over"):
+        spilling, radius = sum(e["spills"] for e in loops), max(e["full_radius"] for e in loops)
+        count = f"at {spilling or 'none'} of {len(loops)} point(s) tried"
+        rows.append(
+            ["spill-over", f"{count}; the full loop's spectral radius is up to {radius:.6g}"]
+        )
     print_table(["case", case.name], rows)
     print("\n".join(report["problems"]) or "No problems found.")
 
@@ -119,11 +133,16 @@ def export(arguments: Namespace, ranks: Ranks) -> None:
     for name in np.compress(np.isnan(values[len(parameters) :]), parameters.signals):
         raise InputError(f"the matrices depend on {name}; give it a value, as in --at {name}=1")
     model = case.build_model(ranks.comm) if arguments.reduced else None
-    entries = export_entries(model.small if model else case.system, values)
+    system = model.small if model else case.system
+    entries = export_entries(system, values)
     if model:
-        entries["basis"] = model.lifting
+        entries |= basis_entries(model, values)
     ranks.from_root(lambda: write_matrix_file(path, entries))
     print(f"Wrote {path}: {entries['A'].shape[0]} states at {parameters.describe(values)}.")
+    if system.structure:
+        print("M is singular: some equations are algebraic. --reduced writes an ODE.")
+    if system.G_rate:
+        print("Dirichlet values move: the right-hand side has the term G_rate d(u, 1, d)/dt too.")
 
 
 def plot(arguments: Namespace, ranks: Ranks) -> None:

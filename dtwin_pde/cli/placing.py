@@ -1,5 +1,6 @@
 """The command place."""
 
+import json
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
@@ -33,13 +34,15 @@ def place(arguments: Namespace, ranks: Ranks) -> None:
                 spacing=arguments.spacing,
                 inputs=inputs,
                 variance=arguments.variance,
+                component=arguments.component,
                 seed=arguments.seed,
                 comm=ranks.comm,
+                subspace=arguments.subspace,
             )
     ranks.from_root(lambda: _write(arguments, case, found, folder))
     _print_spreads(found)
     if case.system.field:
-        print(_entries(case, found))
+        print(_entries(arguments, case, found))
     print(f"Results: {folder}/")
 
 
@@ -51,11 +54,15 @@ def _read_rig(arguments: Namespace) -> Case:
     return build_case(path, tables)
 
 
-def _entries(case: Case, found: Placement) -> str:
+def _entries(arguments: Namespace, case: Case, found: Placement) -> str:
     taken = {*case.system.inputs, *case.system.outputs, *case.system.disturbances}
     names = (f"S{k}" for k in count(1) if f"S{k}" not in taken)
     pairs = zip(names, found.chosen, strict=False)
-    return "".join(f'\n[[sensors]]\nname = "{name}"\npoint = {point}\n' for name, point in pairs)
+    reads = f"subspace = {json.dumps(arguments.subspace)}\n" if arguments.subspace else ""
+    reads += f"component = {arguments.component}\n" if arguments.component else ""
+    return "".join(
+        f'\n[[sensors]]\nname = "{name}"\npoint = {point}\n{reads}' for name, point in pairs
+    )
 
 
 def _write(arguments: Namespace, case: Case, found: Placement, folder: Path) -> None:
@@ -69,7 +76,7 @@ def _write(arguments: Namespace, case: Case, found: Placement, folder: Path) -> 
     }
     write_json(folder / "summary.json", summary)
     if case.system.field:
-        (folder / "sensors.toml").write_text(_entries(case, found))
+        (folder / "sensors.toml").write_text(_entries(arguments, case, found))
     if not arguments.no_plots:
         from dtwin_pde.viz.study_plots import draw_placement  # Matplotlib is slow to import
 

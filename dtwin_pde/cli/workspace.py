@@ -30,11 +30,13 @@ _PLOTS = (
     "validation",
     "alarms",
     "fields",
+    "fields_*",
     "coefficient_*",
     "study",
     "information",
 )
-_PICTURES = (*(f"{name}.png" for name in _PLOTS), "fields.gif", "paraview/fields*", "report.html")
+_ANIMATIONS = ("fields.gif", "fields_*.gif")
+_PICTURES = (*(f"{name}.png" for name in _PLOTS), *_ANIMATIONS, "paraview/fields*", "report.html")
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop
@@ -14,6 +16,13 @@ from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.control.settings import Control, Probing
+from dtwin_pde.core.field_estimate import (
+    Function,
+    Moment,
+    deviations,
+    field_values,
+    has_point_values,
+)
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.forecast import Forecast, Plan, forecast
@@ -30,9 +39,10 @@ from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.streams import Purpose, stream
+from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.log import sample, table
 
-_FORECAST_DRAWS = 256
+_DRAWS = 256  # of the posterior, for a forecast or a spread
 
 
 @dataclass(frozen=True)
@@ -178,7 +188,41 @@ class Twin:
     @property
     def state(self) -> Array:
         """The estimate of the plant's state at the last sample, at full order."""
-        return self.model.lifting @ self._loop.regulator.observer.mean
+        mean, now = self._loop.regulator.observer.mean, self._moment()
+        return self.model.lift(mean, now.acting, np.append(self.estimate, now.signals))
+
+    @property
+    def field_values(self) -> Array:
+        """That estimate as all unknowns of a PDE's space, Dirichlet values included."""
+        self._field()
+        mean = self._loop.regulator.observer.mean
+        return field_values(self.model, mean, self.estimate, self._moment())
+
+    @overload
+    def function(self, *, spread: Literal[False] = False) -> Function: ...
+
+    @overload
+    def function(self, *, spread: Literal[True]) -> tuple[Function, Function]: ...
+
+    def function(self, *, spread: bool = False) -> Function | tuple[Function, Function]:
+        """Return the estimate at the last sample as a new dolfinx function on the model's space.
+
+        For a second-order system it is the displacement.
+
+        Args:
+            spread: also return each component's standard deviation about it, from the uncertainty
+                of the parameters and of the state. That takes about as long as a forecast.
+        """
+        field, values = self._field(), self.field_values
+        if not spread:
+            return field.function(values)
+        self._need_a_sample()
+        if not has_point_values(field):
+            raise InputError("a spread needs an element whose unknowns are values at nodes")
+        draws = self._learner.drawn_beliefs(_DRAWS, self._pending())
+        rows, now = sparse.eye_array(len(values)), self._moment(self._elapsed())
+        widths = deviations(self.model, self.estimate, values, draws, now, rows)
+        return field.function(values), field.function(widths)
 
     @property
     def outputs(self) -> Array:
@@ -212,7 +256,7 @@ class Twin:
         known = np.tile(self._loop.known, (len(planned), 1))
         if d is not None:
             known[:, 1:] = table("d", d, system.disturbances, len(planned))
-        draws = self._learner.drawn_beliefs(_FORECAST_DRAWS, self._pending())
+        draws = self._learner.drawn_beliefs(_DRAWS, self._pending())
         random = stream(self._seed, Purpose.FORECAST, self.samples)
         plan = Plan(self.time, np.hstack([planned, known]), self._loop.past)
         return forecast(self.model, draws, plan, level, random)
@@ -243,6 +287,27 @@ class Twin:
 
     def _pending(self) -> Record | None:
         return Record.of_samples(self.updater.pending) if self.updater.pending else None
+
+    def _field(self) -> Field:
+        if self.model.system.field is None:
+            raise InputError("this model is made of matrices and has no mesh; use twin.state")
+        return self.model.system.field
+
+    def _moment(self, elapsed: float = 0.0) -> Moment:
+        system, last = self.model.system, self._loop.last
+        acting = last.known
+        if not system.feedthrough:
+            acting = np.append(acting, last.forcing[: len(system.inputs)])
+        signals = np.empty(0)
+        if system.signals and self.samples:
+            signals = system.signals.at(self._loop.known, self.time)
+        return Moment(acting, signals, elapsed)
+
+    def _elapsed(self) -> float:
+        """Samples that have been forgotten are taken to have been `time.step` apart."""
+        records = [each for each in (self._learner.history, self._pending()) if each]
+        forgotten = self.samples - sum(map(len, records))
+        return float(sum(each.steps.sum() for each in records) + forgotten * self.model.step)
 
     def _need_a_sample(self) -> None:
         if not self.samples:

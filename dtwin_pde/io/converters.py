@@ -8,8 +8,10 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.sampling.weights import systematic
+from dtwin_pde.discretization.reduction.projection import ordinary
 from dtwin_pde.errors import InputError, TwinWarning
 from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.system import System
@@ -31,6 +33,8 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
     Its inputs are the system's inputs, then its disturbances. Constant offsets and noise are left
     out, and so are delays, with a warning. For a large system, pass `case.model.small`. If the
     matrices depend on time or on disturbances, give their values among the parameters.
+
+    Algebraic unknowns are eliminated, so the states are then not the system's own.
     """
     import control
 
@@ -40,16 +44,14 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
         warnings.warn(
             "A StateSpace has no delays, so they are left out.", TwinWarning, stacklevel=2
         )
-    whole, inputs = (
-        with_sensor_states(replace(system, correlated_variances=None)),
-        len(system.inputs),
-    )
+    whole = ordinary(with_sensor_states(replace(system, correlated_variances=None)))
+    inputs = len(system.inputs)
     matrices = whole.evaluate(system.parameters.vector_with_signals(parameters)[None])
     A, G = matrices.A[0], np.delete(matrices.G[0], inputs, axis=1)
     if system.period:
         A, G = np.eye(len(A)) + system.period * A, system.period * G
     _, D, E = np.split(matrices.D[0], [1, 1 + len(system.disturbances)], axis=1)
-    direct = np.hstack([E if system.E else np.zeros((len(D), inputs)), D])
+    direct = np.hstack([E if whole.feedthrough else np.zeros((len(D), inputs)), D])
     names = {"inputs": [*system.inputs, *system.disturbances], "outputs": list(system.outputs)}
     labels = {kind: [name.replace(".", "_") for name in listed] for kind, listed in names.items()}
     return control.ss(A, G, matrices.C[0], direct, system.period or 0, **labels)
@@ -125,15 +127,28 @@ def export_entries(system: System, values: Array) -> dict[str, Any]:
         "disturbances": system.disturbances,
     }
     of_the_rig = {
-        "feedthrough": system.E,
+        "G_rate": system.G_rate,
+        "initial_forcing": system.initial_forcing if system.G_rate else None,
         "delay": system.delays,
         "lag": system.lags,
         "correlated_variance": system.correlated_variances,
         "correlation_time": system.correlation_times,
     }
     entries |= {key: matrix.at(values).toarray() for key, matrix in of_the_rig.items() if matrix}
+    if system.feedthrough:
+        entries["feedthrough"] = system.H.at(values).toarray()[:, D.shape[1] :]
     if system.period:
         entries["period"] = system.period
     if system.field:
-        entries["points"] = system.field.points[system.field.free // system.field.components]
+        entries["points"] = system.field.places[system.field.free]
+    return entries
+
+
+def basis_entries(model: Model, values: Array) -> dict[str, Any]:
+    """Return the matrices of  full state = basis · small state + basis_forcing · (u, 1, d)."""
+    system, entries = model.system, {"basis": model.lifting_at(values)}
+    if not system.is_ode:
+        units = np.roll(np.eye(system.G.shape[1]), len(system.inputs), axis=0)
+        rest = np.zeros(model.small.states)
+        entries["basis_forcing"] = np.column_stack([model.lift(rest, u, values) for u in units])
     return entries

@@ -89,7 +89,7 @@ class Summary(TypedDict, total=False):
 
 
 class Mesh(TypedDict):
-    """The attributes of a `Field` that pictures need."""
+    """The attributes of a `Field` and one of its parts that pictures need."""
 
     points: Array
     cells: Array
@@ -100,8 +100,14 @@ class Mesh(TypedDict):
     actuators: dict[str, Array]
 
 
-class Fields(TypedDict, total=False):
+class PartFields(TypedDict, total=False):
     mesh: Mesh
     plant_mesh: Mesh
     frames: dict[str, Array]
+
+
+class Fields(PartFields, total=False):
+    """A mixed space has its frames in `parts`, by name; `mesh` is then that of the first."""
+
+    parts: dict[str, PartFields]
     coefficients: dict[str, dict[str, Array]]

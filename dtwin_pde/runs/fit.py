@@ -28,9 +28,10 @@ from dtwin_pde.runs.experiments import (
     split_off,
     workload_of,
 )
+from dtwin_pde.runs.frames import mesh_arrays
 from dtwin_pde.runs.input_timing import timing_advice
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
-from dtwin_pde.runs.summary import coefficient_arrays, mesh_arrays, modelled_outputs, summarize
+from dtwin_pde.runs.summary import coefficient_arrays, modelled_outputs, summarize
 from dtwin_pde.runs.validation import validate
 from dtwin_pde.storage import State, restored, stored
 
@@ -164,7 +165,7 @@ class Fit:
         fields: Fields | None = None
         if field := case.system.field:
             coefficients = coefficient_arrays(field, posterior, None)
-            fields = {"mesh": mesh_arrays(field), "coefficients": coefficients}
+            fields = {"mesh": mesh_arrays(field, field.parts[0]), "coefficients": coefficients}
         validation = [series for _, series in tests]
         result = Result(
             cast(Summary, summary),

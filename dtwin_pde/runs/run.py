@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.spill_over import warn_of_spill_over
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.format_1 import named
 from dtwin_pde.core.twin import Twin
@@ -16,12 +17,12 @@ from dtwin_pde.plants.simulated import PlantState
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.contents import Fields, Summary
+from dtwin_pde.runs.frames import comparable, frame, stored_frames
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import (
     alarm_entries,
     alarm_warnings,
     coefficient_arrays,
-    mesh_arrays,
     modelled_outputs,
     summarize,
 )
@@ -90,6 +91,14 @@ class Run:
         self.model = case.build_model(comm, basis)
         settings = case.inference, case.control, case.probing
         self._twin = Twin(self.model, *settings, seed=seed, comm=comm)
+        warn_of_spill_over(self.model, case.control, self._twin.notes, self._ranks)
+        field, simulated = case.system.field, self._plant.system.field
+        if field and simulated and not comparable(field, simulated):
+            self._twin.notes.add(
+                "frames",
+                "The fields are not drawn: plant.system has other sub-spaces or components than "
+                "the twin's system.",
+            )
         self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._used: list[Sample] = []
         self._frame_every = -(-self.total // _FRAMES)
@@ -164,10 +173,8 @@ class Run:
 
     def _record(self, z: Array, u: Array, norm: float) -> None:
         twin, plant, free = self._twin, self._plant, self._uncontrolled
-        state, field = (
-            twin.state,
-            self.case.system.field and self.case.system.field.at(twin.estimate),
-        )
+        field, simulated = self.case.system.field, plant.system.field
+        state = twin.field_values if field else twin.state
         with np.errstate(all="ignore"):
             self._samples.append(
                 time=plant.time,
@@ -175,7 +182,7 @@ class Run:
                 u=u,
                 d=plant.d,
                 norm=norm,
-                twin_norm=field.norm(state, plant.known) if field else np.linalg.norm(state),
+                twin_norm=np.sqrt(state @ (field.mass @ state if field else state)),
                 uncontrolled_norm=np.fmin(free.norm, OVERFLOW),
                 outputs=plant.outputs,
                 twin_outputs=twin.outputs,
@@ -186,14 +193,15 @@ class Run:
             if plant.system.second_order:
                 energies = [np.fmin(each.size, OVERFLOW) ** 2 / 2 for each in (plant, free)]
                 self._samples.append(energy=energies[0], uncontrolled_energy=energies[1])
-        if field and plant.system.field:
-            if self.done % self._frame_every == 0 or self.done + 1 == self.total:
+        if field and simulated:
+            due = self.done % self._frame_every == 0 or self.done + 1 == self.total
+            if due and comparable(field, simulated):
                 self._frames.append(
                     time=plant.time,
-                    plant=_single(plant.system.field.values(plant.state, plant.known)),
-                    twin=_single(field.values(state, plant.known)),
+                    plant=frame(simulated, simulated.values(plant.state, plant.acting)),
+                    twin=frame(field, state),
                 )
-        elif len(state) == len(plant.state) <= _STATES_KEPT:
+        elif not field and len(state) == len(plant.state) <= _STATES_KEPT:
             self._samples.append(
                 states=plant.state, twin_states=state, uncontrolled_states=free.state
             )
@@ -242,11 +250,9 @@ class Run:
         field, simulated = self.case.system.field, self._plant.system
         if field is None or simulated.field is None:
             return None
-        comparable = simulated.parameters.names == self._twin.posterior.names
-        truth = self._plant.truth if comparable else None
-        fields: Fields = {"mesh": mesh_arrays(field), "frames": self._frames.arrays()}
-        if simulated.field.points is not field.points:
-            fields["plant_mesh"] = mesh_arrays(simulated.field)
+        alike = simulated.parameters.names == self._twin.posterior.names
+        truth = self._plant.truth if alike else None
+        fields = stored_frames(field, simulated.field, self._frames.arrays())
         return fields | {"coefficients": coefficient_arrays(field, self._twin.posterior, truth)}
 
     def _diagnosis(self, log: Log, norms: Array, stabilizing: float) -> str:
@@ -290,8 +296,3 @@ def _courses(series: dict[str, Array]) -> list[Course]:
         )
         for kind in ("", "uncontrolled_")
     ]
-
-
-def _single(values: Array) -> Array:
-    """Frames are for pictures, so half the memory will do; a diverged run must not overflow it."""
-    return values.clip(-1e30, 1e30).astype(np.float32)

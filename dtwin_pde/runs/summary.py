@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from importlib import metadata
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.twin import Twin
 from dtwin_pde.errors import Notes
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.contents import Mesh
 from dtwin_pde.runs.diagnostics import assess_fit, assess_learning, assess_numerics
 from dtwin_pde.runs.replay import Replay, replay
 from dtwin_pde.systems.field import Field
@@ -89,10 +88,6 @@ def posterior_entries(posterior: Posterior) -> dict[str, Any]:
             "mean_error": dict(zip(posterior.names, posterior.mean_error.tolist(), strict=True)),
         },
     }
-
-
-def mesh_arrays(field: Field) -> Mesh:
-    return cast(Mesh, {name: getattr(field, name) for name in Mesh.__annotations__})
 
 
 def coefficient_arrays(field: Field, posterior: Posterior, truth: Array | None) -> dict[str, Any]:

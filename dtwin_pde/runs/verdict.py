@@ -100,8 +100,13 @@ def _noise_floor(twin: Twin, truth: Array, samples: int) -> float:
     covariance = loop.advance(np.zeros(len(power)), np.zeros_like(power))[1]
     for _ in range(samples.bit_length()):
         covariance, power = covariance + power @ covariance @ power.T, power @ power
-    states = model.small.states
-    measure = model.lifting.T @ (model.system.size_matrix(truth) @ model.lifting)
+    system, lifting = model.system, model.lifting_at(truth)
+    if system.feedthrough and not system.is_ode:
+        # The loop's next states are the last inputs, which some unknowns follow at once.
+        units = np.eye(system.G.shape[1])[-len(system.inputs) :] if system.inputs else []
+        rest = np.zeros(model.small.states)
+        lifting = np.column_stack([lifting, *(model.lift(rest, unit, truth) for unit in units)])
+    states, measure = lifting.shape[1], lifting.T @ (system.size_matrix(truth) @ lifting)
     return float(np.sqrt(np.trace(measure @ covariance[:states, :states])))
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.errors import InputError, about, unknown
+from dtwin_pde.errors import InputError, Notes, about, unknown
+from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.log import table
 from dtwin_pde.systems.parametric import dense
 
@@ -28,33 +30,72 @@ class Candidates:
 
 
 def find_candidates(
-    model: Model, among: Any, installed: Sequence[int], component: int
+    model: Model,
+    among: Any,
+    installed: Sequence[int],
+    component: int,
+    subspace: str | int | None = None,
 ) -> Candidates:
     """`among` is None for all, a region or boundary, or a list of points or outputs."""
     system, field = model.system, model.system.field
     if field is None:
+        if component or subspace is not None:
+            raise InputError("component and subspace are for a PDE; list outputs with among")
         listed = system.outputs if among is None else [among] if isinstance(among, str) else among
         return Candidates(
             None, None, [k for k in output_indices(system.outputs, listed) if k not in installed]
         )
-    if not 0 <= component < field.components:
-        raise InputError(f"the field has {field.components} component(s), counted from 0")
-    lifting = model.lifting if model.basis else np.eye(system.states, model.small.states)
+    component = field.component(subspace, component)
     if among is None or isinstance(among, str):
         if among is not None and among not in field.region_nodes:
             raise unknown("region or boundary", among, field.region_nodes)
-        nodes = np.arange(len(field.points)) if among is None else field.region_nodes[among]
-        states = np.flatnonzero(np.isin(field.free, nodes * field.components + component))
-        states = states[_thinned(field.points[field.free[states] // field.components])]
-        points, rows = field.points[field.free[states] // field.components], lifting[states]
+        points, readings = _across(field, among, component)
     else:
         given = table("candidates", among, ("x", "y", "z")[: field.dimension], None)
         if len(given) > MOST_CANDIDATES:
             raise InputError(f"the limit is {MOST_CANDIDATES:,} listed candidates")
         with about("candidates"):
-            rows = dense(field.probe(given, component)[:, field.free] @ lifting[: len(field.free)])
+            readings = field.probe(given, component) @ field.spread
         points = np.pad(given, ((0, 0), (0, 3 - field.dimension)))
-    return Candidates(points, rows, [])
+
+    def rows(lifting: Matrix) -> Array:
+        return dense(readings @ sparse.eye_array(len(field.free), system.states) @ lifting)
+
+    usual = rows(model.lifting)
+    if not system.is_ode:
+        change = rows(model.lifting_at(system.parameters.probes(1)[-1])) - usual
+        if np.abs(change).max(initial=0.0) > 1e-6 * np.abs(usual).max(initial=0.0):
+            Notes().add(
+                "algebraic",
+                "The candidates read an algebraic unknown. The placement counts only what they "
+                "tell of the state, and not how the parameters tie them to it.",
+            )
+    return Candidates(points, usual, [])
+
+
+def _across(field: Field, region: str | None, component: int) -> tuple[Array, Matrix]:
+    """Return points all over a region, and the rows that read the free values there."""
+    first, part = field.parts[0], next(p for p in field.parts if component in p.components)
+    drawn = part if region is None else first  # regions list the first part's nodes
+    nodes = np.arange(len(drawn.points)) if region is None else field.region_nodes[region]
+    cells = drawn.cells.reshape(len(drawn.cell_types), -1)[:, 1:]
+    if drawn is part and cells.size > len(part.points):
+        nodes = np.unique(nodes)
+        own = nodes * len(part.components) + component - part.components.start
+        points, readings = part.points[nodes], sparse.csr_array(part.nodal[own] @ field.spread)
+    else:
+        inside = np.isin(cells, nodes).all(axis=1)
+        if cells.size == len(drawn.points) and cells[inside].size == len(nodes):
+            points = drawn.points[cells[inside]].mean(axis=1)  # the nodes lie on the field's jumps
+        else:
+            points = np.unique(drawn.points[nodes].round(12), axis=0)
+        points = points[_thinned(points)]
+        readings = sparse.csr_array(
+            field.probe(points[:, : field.dimension], component) @ field.spread
+        )
+    free = np.flatnonzero(abs(readings).sum(axis=1) > 0)
+    kept = free[_thinned(points[free])]
+    return points[kept], readings[kept]
 
 
 def output_indices(outputs: tuple[str, ...], names: Sequence[str]) -> list[int]:

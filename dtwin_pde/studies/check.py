@@ -7,16 +7,20 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import reach
+from dtwin_pde.core.control.spill_over import describe_spill_over, loop_radii
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.errors import Notes
-from dtwin_pde.ranks import Communicator
+from dtwin_pde.errors import InputError, Notes, NumericalError
+from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
+from dtwin_pde.studies.spectrum import leading_eigenvalues
+from dtwin_pde.systems.system import System
 
 _LOST = 1e-6
+_SPILL_OVER_DRAWS = 3  # beside the median; each costs a reference model
 
 
 def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
-    system = case.system
+    system, ranks = case.system, Ranks(comm)
     report: dict[str, Any] = {
         "case": case.name,
         "states": system.states,
@@ -38,10 +42,14 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
         }
     if case.plant and case.time.step:
         case.simulated_plant()
-    if case.time.step is None:
-        return report | {"problems": ["time.step is not set: only `fit` can use this case."]}
+    model = None if case.time.step is None else case.build_model(comm)
+    report["eigenvalues"], problems = ranks.from_root(lambda: _eigenvalues(system, model))
+    if system.period:
+        report["period"] = system.period
+    if model is None:
+        problems.append("time.step is not set: only `fit` can use this case.")
+        return report | {"problems": problems}
 
-    model = case.build_model(comm)
     designer = Designer(model, case.control, Notes())
     probes = system.parameters.probes(32)[-64:]
     probes = np.vstack([system.parameters.median(), probes])
@@ -58,7 +66,9 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
     if model.basis:
         report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
 
-    problems = []
+    if model.basis and system.inputs:
+        report["spill_over"], spilling = _spill_over(designer, ranks)
+        problems += spilling
     for key, device in (
         ("stabilizable", "inputs cannot reach"),
         ("detectable", "sensors cannot see"),
@@ -73,6 +83,41 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
                 f"the {device} {mode}."
             )
     return report | {"problems": problems + _sampling_problems(case, model, rates)}
+
+
+def _eigenvalues(system: System, model: Model | None) -> tuple[list[list[float]], list[str]]:
+    """Return the leading ones at the prior's median, or the reason why there are none."""
+    median, hints = system.parameters.median(), None
+    if model and model.basis and (small := model.small.evaluate(median[None])).finite:
+        hints = np.linalg.eigvals(small.A[0])
+    try:
+        values = leading_eigenvalues(system, median, hints)
+    except NumericalError as error:
+        return [], [f"No eigenvalues were found at the prior's median: {error}."]
+    return [[value.real, value.imag] for value in values.tolist()], []
+
+
+def _spill_over(designer: Designer, ranks: Ranks) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return the loops' spectral radii at the median and across the prior, and the worst case."""
+    model, parameters = designer.model, designer.model.system.parameters
+    points = [parameters.median()]
+    if len(parameters):
+        points += list(parameters.sample(_SPILL_OVER_DRAWS, np.random.default_rng(0)))
+    try:
+        loops = [radii for radii in ranks.map(lambda at: loop_radii(designer, at), points) if radii]
+    except (InputError, NumericalError) as error:
+        return [], [f"The loop was not checked for spill-over: {error}"]
+    entries = [
+        {
+            "parameters": dict(zip(parameters.names, radii.parameters.tolist(), strict=True)),
+            "reduced_radius": radii.reduced,
+            "full_radius": radii.full,
+            "spills": radii.spills,
+        }
+        for radii in loops
+    ]
+    worst = max((radii for radii in loops if radii.spills), key=lambda r: r.full, default=None)
+    return entries, [describe_spill_over(model, worst)] if worst else []
 
 
 def _worst_mode(
@@ -120,10 +165,9 @@ def _describe_mode(model: Model, eigenvalue: complex, shape: Array) -> str:
     )
     sizes, field = np.abs(model.lifting @ shape[: model.small.states]), model.system.field
     if field:
-        node = field.free[np.argmax(sizes) % len(field.free)] // field.components
-        return (
-            f"{text}, which is largest at {field.points[node, : field.dimension].round(6).tolist()}"
-        )
+        values = np.append(field.free, field.free[field.velocities])
+        place = field.places[values[np.argmax(sizes)]]
+        return f"{text}, which is largest at {place[: field.dimension].round(6).tolist()}"
     largest = np.flatnonzero(sizes > 0.3 * sizes.max())[:6] + 1
     return f"{text}, mainly in state(s) {', '.join(map(str, largest))}"
 

@@ -57,6 +57,7 @@ def place(
     component: int = 0,
     seed: int = 0,
     comm: Communicator | None = None,
+    subspace: str | int | None = None,
 ) -> Placement:
     """Choose new sensors that maximise the expected information and see every unstable mode.
 
@@ -66,7 +67,8 @@ def place(
         spacing: the least distance of a new sensor from any other.
         inputs: the planned inputs. By default, those of the Riccati feedback on the true state.
         variance: of a new point sensor's noise. By default, the mean of the case's.
-        component: which one of a vector field the new sensors read.
+        component: which one the new sensors read, of the flattened value or of the sub-space.
+        subspace: that of a mixed space, by its name or index.
     """
     check_count("the number of sensors", sensors)
     check_number("spacing", spacing)
@@ -78,7 +80,7 @@ def place(
     installed = output_indices(system.outputs, keep)
     plan = _plan(case, inputs, variance, installed)
     model = case.build_model(comm)
-    candidates = find_candidates(model, among, installed, component)
+    candidates = find_candidates(model, among, installed, component, subspace)
     for ignored, present in (
         ("process noise", not system.process_covariance.zero),
         ("correlated noise", system.correlated_variances),
@@ -141,9 +143,8 @@ def _plan(case: Case, inputs: Log | None, variance: float | None, installed: lis
         times = np.arange(inputs.time[0], inputs.time[-1] + case.time.step / 2, case.time.step)
         rows = np.searchsorted(inputs.time, times + 1e-9 * case.time.step, side="right") - 1
         u, d = inputs.u[rows], inputs.d[rows] if system.disturbances else np.empty((len(rows), 0))
-    return Plan(
-        np.hstack([u, np.ones((len(times), 1)), d]), inputs is None, float(variance), installed
-    )
+    drives = np.hstack([u, np.ones((len(times), 1)), d])
+    return Plan(drives, inputs is None, float(variance), installed, float(times[0]))
 
 
 class _Search:

@@ -1,5 +1,6 @@
 """Fields on a surface or a solid: stills, an animation, a window, ParaView files."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -12,69 +13,63 @@ from matplotlib.colors import Normalize
 from PIL import Image
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.viz.scene import Scene, frames_on_twin_mesh, grid_of, sizes
+from dtwin_pde.viz.scene import Scene, grid_of, in_space, sizes
 from dtwin_pde.viz.style import colour_scale, legend_above, panels
+from dtwin_pde.viz.views import TITLES, View, views_of
 
-_TITLES = {"plant": "plant", "twin": "twin", "error": "error: plant - twin"}
 _ANIMATION_FRAMES = 24
 _PANEL_INCHES = 3.3
 
 Scale = tuple[float, float, str]
 
 
-def write_paraview_series(fields: dict[str, Any], folder: Path) -> None:
+def write_paraview_series(view: View, coefficients: dict[str, Any], folder: Path) -> None:
     folder.mkdir(exist_ok=True)
-    frames, grid = frames_on_twin_mesh(fields), grid_of(fields["mesh"])
+    grid = grid_of(view.mesh)
     index = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(index, "Collection")
-    for name, figures in fields["coefficients"].items():
+    for name, figures in coefficients.items():
         grid.cell_data.update(
             {f"{name} {key}": figures[key].astype(np.float32) for key in ("mean", "std")}
         )
-    for k, time in enumerate(fields["frames"]["time"]):
-        grid.point_data.update({name: values[k] for name, values in frames.items()})
-        grid.save(folder / f"fields_{k:03}.vtu")
-        ElementTree.SubElement(
-            collection, "DataSet", timestep=f"{time:.12g}", file=f"fields_{k:03}.vtu"
-        )
-    ElementTree.ElementTree(index).write(folder / "fields.pvd", xml_declaration=True)
+    for k, time in enumerate(view.times):
+        grid.point_data.update({name: in_space(values[k]) for name, values in view.frames.items()})
+        file = f"{view.stem}_{k:03}.vtu"
+        grid.save(folder / file)
+        ElementTree.SubElement(collection, "DataSet", timestep=f"{time:.12g}", file=file)
+    ElementTree.ElementTree(index).write(folder / f"{view.stem}.pvd", xml_declaration=True)
 
 
-def draw_fields(scene: Scene, fields: dict[str, Any], path: Path) -> None:
+def draw_fields(scene: Scene, view: View, path: Path) -> None:
     """One row for each of three times. In a row, the plant and the twin share their colours."""
-    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
+    frames, times, look = view.frames, view.times, _look(view)
     first = int(not frames["plant"][0].any())  # a field that starts at rest shows nothing at first
     picks = np.unique(np.clip([0, len(times) // 5, len(times) - 1], first, len(times) - 1))
-    warp = _warp(scene, frames)
     with panels(path, 3 * len(picks), 3, _panel_size(scene)) as (figure, axes):
         for row, k in enumerate(picks):
             scales = _scales({name: values[k : k + 1] for name, values in frames.items()})
-            for axis, name in zip(axes[3 * row :], _TITLES, strict=False):
-                picture = scene.picture(frames[name][k], scales[name], warp=warp)
-                _panel(
-                    axis,
-                    picture,
-                    f"{_TITLES[name]}, time {times[k]:.3g}",
-                    None if name == "plant" else scales[name],
-                )
+            for axis, name in zip(axes[3 * row :], TITLES, strict=False):
+                picture = scene.picture(frames[name][k], scales[name], **look)
+                scale = None if name == "plant" else scales[name]
+                _panel(axis, picture, _title(view, name, k), scale)
                 _mark_devices(scene, axis, labels=axis is axes[0])
         legend_above(figure, axes[0])
 
 
-def draw_animation(scene: Scene, fields: dict[str, Any], path: Path) -> None:
+def draw_animation(scene: Scene, view: View, path: Path) -> None:
     """One colour scale serves the whole run, so that the decay shows."""
-    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
-    scales, warp, stills = _scales(frames), _warp(scene, frames), list[Image.Image]()
+    frames, last = view.frames, len(view.times) - 1
+    scales, look, stills = _scales(frames), _look(view), list[Image.Image]()
     with panels(None, 3, 3, _panel_size(scene)) as (figure, axes):
-        for k in np.unique(np.linspace(0, len(times) - 1, _ANIMATION_FRAMES).round().astype(int)):
-            for axis, name in zip(axes, _TITLES, strict=True):
-                picture = scene.picture(frames[name][k], scales[name], warp=warp)
+        for k in np.unique(np.linspace(0, last, _ANIMATION_FRAMES).round().astype(int)):
+            for axis, name in zip(axes, TITLES, strict=True):
+                picture = scene.picture(frames[name][k], scales[name], **look)
                 if stills:
                     axis.images[0].set_data(picture)
                 else:
                     _panel(axis, picture, "", None if name == "plant" else scales[name])
                     _mark_devices(scene, axis, labels=False)
-                axis.set_title(f"{_TITLES[name]}, time {times[k]:.3g}")
+                axis.set_title(_title(view, name, k))
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
             figure.set_layout_engine("none")
@@ -109,16 +104,17 @@ def draw_coefficient(scene: Scene, name: str, figures: dict[str, Array], path: P
 
 
 def show_window(fields: dict[str, Any]) -> None:
-    """Open the plant, the twin and the error side by side, with a slider for the time."""
-    frames, times = frames_on_twin_mesh(fields), fields["frames"]["time"]
-    plotter = pyvista.Plotter(shape=(1, 3), window_size=[1500, 600])
-    scenes, scales = [], _scales(frames)
-    for column, title in enumerate(_TITLES.values()):
-        plotter.subplot(0, column)
-        plotter.add_text(title, font_size=11)
-        scenes.append(Scene(fields["mesh"], plotter))
+    """Open the plant, the twin and the error of each part, with a slider for the time."""
+    views = views_of(fields)
+    times, height = views[0].times, min(600 * len(views), 1000)
+    plotter = pyvista.Plotter(shape=(len(views), 3), window_size=[1500, height])
+    scenes, scales = {}, [_scales(view.frames) for view in views]
+    for (row, view), (column, name) in product(enumerate(views), enumerate(TITLES)):
+        plotter.subplot(row, column)
+        plotter.add_text(f"{view.title} {TITLES[name]}".strip(), font_size=11)
+        scenes[row, column, name] = Scene(view.mesh, plotter)
         for kind, shape in (("sensors", "circle"), ("actuators", "square")):
-            if places := fields["mesh"][kind]:
+            if places := view.mesh[kind]:
                 points = np.array(list(places.values()))
                 plotter.add_point_labels(
                     points,
@@ -130,14 +126,11 @@ def show_window(fields: dict[str, Any]) -> None:
 
     def show_time(time: float) -> None:
         k = int(np.argmin(np.abs(times - time)))
-        for column, (name, scene) in enumerate(zip(_TITLES, scenes, strict=True)):
-            plotter.subplot(0, column)
-            scene.show(
-                frames[name][k],
-                scales[name],
-                warp=_warp(scene, frames),
-                bar=name if column else None,
-            )
+        for (row, column, name), scene in scenes.items():
+            plotter.subplot(row, column)
+            view = views[row]
+            bar = f"{view.title} {name}".strip() if column else None
+            scene.show(view.frames[name][k], scales[row][name], bar=bar, **_look(view))
 
     plotter.subplot(0, 0)
     plotter.add_slider_widget(
@@ -152,9 +145,9 @@ def show_window(fields: dict[str, Any]) -> None:
     plotter.show()
 
 
-def _scales(frames: dict[str, list[Array]]) -> dict[str, Scale]:
+def _scales(frames: dict[str, Array]) -> dict[str, Scale]:
     both = colour_scale(
-        np.concatenate([sizes(values) for values in frames["plant"] + frames["twin"]])
+        np.concatenate([sizes(values) for key in ("plant", "twin") for values in frames[key]])
     )
     errors = np.concatenate([sizes(values) for values in frames["error"]])
     return {
@@ -164,9 +157,19 @@ def _scales(frames: dict[str, list[Array]]) -> dict[str, Scale]:
     }
 
 
-def _warp(scene: Scene, frames: dict[str, list[Array]]) -> float:
-    largest = max(np.abs(sizes(values)).max() for values in frames["plant"])
-    return 0.08 * float(np.ptp(scene.mesh["points"], axis=0).max()) / (largest or 1.0)
+def _look(view: View) -> dict[str, Any]:
+    """A displacement moves the mesh; any other vector gets arrows."""
+    if not (view.is_vector and view.second_order):
+        return {"arrows": view.is_vector}
+    largest = max(sizes(values).max() for values in view.frames["plant"])
+    return {"warp": 0.08 * float(np.ptp(view.mesh["points"], axis=0).max()) / (largest or 1.0)}
+
+
+def _title(view: View, name: str, frame: int) -> str:
+    subject = view.title
+    if view.frames[name].ndim == 3 and not view.is_vector:
+        subject = f"{subject} norm".strip()
+    return ", ".join(filter(None, [subject, TITLES[name], f"time {view.times[frame]:.3g}"]))
 
 
 def _panel_size(scene: Scene) -> tuple[float, float]:

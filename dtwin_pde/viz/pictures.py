@@ -22,6 +22,7 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
     """
     # Matplotlib is slow to import.
     from dtwin_pde.viz import check_plots, posterior_plot, rod_plots, time_plots
+    from dtwin_pde.viz.views import views_of
 
     folder, summary, fields = Path(folder), result.summary, result.fields
     folder.mkdir(parents=True, exist_ok=True)
@@ -38,24 +39,31 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
     names = [name for name, draw in wanted.items() if draw]
     for name in names:
         wanted[name](result, folder / name)
+    captions = {}
     if fields:
+        shown = {**fields, "second_order": "energy" in result.series}
+        stills = views = views_of(shown)
         if fields["mesh"]["dimension"] == 1:
             for name, figures in fields["coefficients"].items():
                 rod_plots.draw_rod_coefficient(
                     fields["mesh"], name, figures, folder / coefficient_file(name)
                 )
-            if "frames" in fields:
-                rod_plots.draw_rod_fields(fields, folder / "fields.png")
-        if fields["mesh"]["dimension"] > 1 or "frames" in fields:
-            _render(fields, folder, show)
+            for view in views:
+                rod_plots.draw_rod_fields(view, folder / f"{view.stem}.png")
+        else:
+            stills = [each for view in views for each in (view, *view.by_component)]
+        if fields["mesh"]["dimension"] > 1 or views:
+            _render(shown, folder, show)
+        captions = {view.stem: f"The fields: {view.title}" for view in stills if view.title}
         names += [
-            "fields.png",
+            *(f"{view.stem}.png" for view in stills),
             *map(coefficient_file, fields["coefficients"]),
-            "fields.gif",
+            *(f"{view.stem}.gif" for view in views),
             "paraview",
         ]
     paths = [folder / name for name in names if (folder / name).exists()]
-    return [*paths, write_report(result, folder, [path for path in paths if path.suffix == ".png"])]
+    pictures = [path for path in paths if path.suffix == ".png"]
+    return [*paths, write_report(result, folder, pictures, captions)]
 
 
 def coefficient_file(name: str) -> str:

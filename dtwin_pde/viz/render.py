@@ -1,6 +1,7 @@
 """Draws the fields of a stored result. It runs as a process of its own, because VTK may abort."""
 
 import sys
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -8,20 +9,25 @@ from dtwin_pde.io.archive import read_archive
 from dtwin_pde.viz import field_plots
 from dtwin_pde.viz.pictures import coefficient_file
 from dtwin_pde.viz.scene import Scene
+from dtwin_pde.viz.views import views_of
 
 
 def render(fields: dict[str, Any], folder: Path, *, show: bool) -> None:
-    if "frames" in fields:
-        field_plots.write_paraview_series(fields, folder / "paraview")
+    views = views_of(fields)
+    for view in views:
+        field_plots.write_paraview_series(view, fields["coefficients"], folder / "paraview")
     if fields["mesh"]["dimension"] > 1:
-        scene = Scene(fields["mesh"])
-        for name, figures in fields["coefficients"].items():
-            field_plots.draw_coefficient(scene, name, figures, folder / coefficient_file(name))
-        if "frames" in fields:
-            field_plots.draw_fields(scene, fields, folder / "fields.png")
-            field_plots.draw_animation(scene, fields, folder / "fields.gif")
-        scene.close()
-    if show and "frames" in fields:
+        if fields["coefficients"]:
+            with closing(Scene(fields["mesh"])) as scene:
+                for name, figures in fields["coefficients"].items():
+                    path = folder / coefficient_file(name)
+                    field_plots.draw_coefficient(scene, name, figures, path)
+        for view in views:
+            with closing(Scene(view.mesh)) as scene:
+                for each in (view, *view.by_component):
+                    field_plots.draw_fields(scene, each, folder / f"{each.stem}.png")
+                field_plots.draw_animation(scene, view, folder / f"{view.stem}.gif")
+    if show and views:
         field_plots.show_window(fields)
 
 

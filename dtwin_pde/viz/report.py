@@ -1,7 +1,7 @@
 """One HTML page with everything in it, to be opened offline."""
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -40,8 +40,14 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto }
 """
 
 
-def write_report(result: Result, folder: Path, pictures: Sequence[Path]) -> Path:
-    summary = result.summary
+def write_report(
+    result: Result,
+    folder: Path,
+    pictures: Sequence[Path],
+    captions: Mapping[str, str] | None = None,
+) -> Path:
+    """`captions` are for pictures that the user has named, by their stems."""
+    summary, captions = result.summary, {**_CAPTIONS, **(captions or {})}
     verdict, *findings = wording.findings(summary)
     if "verdict" in summary:
         good = summary["verdict"] in ("stabilised", "stable without control")
@@ -62,7 +68,7 @@ def write_report(result: Result, folder: Path, pictures: Sequence[Path]) -> Path
         *_alarms(summary.get("alarms", [])),
         "<h2>Plots and fields</h2>",
         *(
-            map(_figure, pictures)
+            [_figure(path, captions) for path in pictures]
             if pictures
             else ["<p>None were drawn. <code>dtwin plot</code> adds them.</p>"]
         ),
@@ -116,10 +122,10 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
 
 
-def _figure(path: Path) -> str:
+def _figure(path: Path, captions: Mapping[str, str]) -> str:
     coefficient = f"The {path.stem.partition('_')[2].replace('_', ' ')} coefficient"
     caption, data = (
-        escape(_CAPTIONS.get(path.stem, coefficient)),
+        escape(captions.get(path.stem, coefficient)),
         base64.b64encode(path.read_bytes()).decode(),
     )
     image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'

@@ -7,37 +7,28 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.viz.style import TWIN, UNCONTROLLED, colour_scale, legend_above, log_scale, panels
+from dtwin_pde.viz.views import TITLES, View, inner_points
 
 
-def draw_rod_fields(fields: Mapping[str, Any], path: Path) -> None:
-    """Draw the plant, the twin and their difference over space and time."""
-    frames, mesh = fields["frames"], fields["mesh"]
-    x = np.sort(mesh["points"][:, 0])
-
-    def along(values: Any, source: dict[str, Any]) -> Any:
-        order = np.argsort(source["points"][:, 0])
-        return np.array(
-            [
-                np.interp(x, source["points"][order, 0], row[:: source["components"]][order])
-                for row in values
-            ]
-        )
-
-    plant, twin = (
-        along(frames["plant"], fields.get("plant_mesh", mesh)),
-        along(frames["twin"], mesh),
-    )
-    with panels(path, 3, 3, (3.2, 3.0), sharey=True) as (figure, axes):
-        for axis, title, values in zip(
-            axes, ("plant", "twin", "error: plant - twin"), (plant, twin, plant - twin), strict=True
-        ):
-            low, high, colours = colour_scale(
-                values if axis is axes[2] else plant, signed=axis is axes[2]
-            )
-            image = axis.pcolormesh(x, frames["time"], values, cmap=colours, vmin=low, vmax=high)
-            axis.set(title=title, xlabel="x")
-            if axis is not axes[0]:
-                figure.colorbar(image, ax=axis)
+def draw_rod_fields(view: View, path: Path) -> None:
+    """Draw the plant, the twin and their difference over space and time, a row to a component."""
+    mesh, rows = view.mesh, view.by_component or [view]
+    x = inner_points(mesh)[:, 0]
+    order = np.argsort(x)
+    with panels(path, 3 * len(rows), 3, (3.2, 3.0), sharey=True) as (figure, axes):
+        for k, row in enumerate(rows):
+            for axis, (name, title) in zip(axes[3 * k :], TITLES.items(), strict=False):
+                error = name == "error"
+                low, high, colours = colour_scale(
+                    row.frames[name if error else "plant"], signed=error
+                )
+                values = row.frames[name][:, order]
+                style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high}
+                image = axis.pcolormesh(x[order], view.times, values, **style)
+                axis.set(title=", ".join(filter(None, [row.title, title])), xlabel="x")
+                if name != "plant":
+                    figure.colorbar(image, ax=axis)
+            axes[3 * k].set_ylabel("time")
         for kind, marker in (("sensors", "o"), ("actuators", "^")):
             if mesh[kind]:
                 places = [point[0] for point in mesh[kind].values()]
@@ -48,7 +39,6 @@ def draw_rod_fields(fields: Mapping[str, Any], path: Path) -> None:
                     "label": kind,
                 }
                 axes[0].plot(places, np.full(len(places), axes[0].get_ylim()[0]), marker, **style)
-        axes[0].set_ylabel("time")
         if mesh["sensors"] or mesh["actuators"]:
             legend_above(figure, axes[0])
 

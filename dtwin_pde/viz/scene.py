@@ -1,14 +1,18 @@
 """A mesh in PyVista, rendered off screen to pixels."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyvista
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.viz.resampling import resampling
+from dtwin_pde.viz.style import UNCONTROLLED
 
 _WIDTH = 640
+_ARROWS_FLAT, _ARROWS_SOLID = 170, 250
+_ON_COLOURS = ["white", "white", "black"]  # what shows on the dark and the bright end of viridis
 
 
 def grid_of(mesh: dict[str, Any]) -> Any:
@@ -17,27 +21,9 @@ def grid_of(mesh: dict[str, Any]) -> Any:
     )
 
 
-def nodal(values: Array, mesh: dict[str, Any]) -> Array:
-    """Return one number for each node, or a vector of three."""
-    if mesh["components"] == 1:
-        return values
-    vectors = values.reshape(-1, mesh["components"])[:, :3]
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-
-
-def frames_on_twin_mesh(fields: dict[str, Any]) -> dict[str, list[Array]]:
-    """Return the plant, the twin and the error for each frame, all at the twin's nodes."""
-    mesh, frames = fields["mesh"], fields["frames"]
-    twins = [nodal(frame, mesh) for frame in frames["twin"]]
-    plants = [nodal(frame, mesh) for frame in frames["plant"]]
-    if "plant_mesh" in fields:
-        to_twin = resampling(fields["plant_mesh"], mesh["points"])
-        plants = [to_twin @ values for values in plants]
-    return {
-        "plant": plants,
-        "twin": twins,
-        "error": [p - t for p, t in zip(plants, twins, strict=True)],
-    }
+def in_space(values: Array) -> Array:
+    """Give vectors in the plane the third component that VTK needs."""
+    return np.pad(values, ((0, 0), (0, 1))) if values.shape[1:] == (2,) else values
 
 
 def sizes(values: Array) -> Array:
@@ -76,16 +62,20 @@ class Scene:
         cells: bool = False,
         warp: float = 0.0,
         bar: str | None = None,
+        arrows: bool = False,
     ) -> None:
         """Vectors are shown by their length, and move the mesh by `warp` times themselves."""
         grid = self._grid.copy(deep=False)
         (grid.cell_data if cells else grid.point_data)["values"] = sizes(values)
-        if values.ndim == 2:
+        warp = warp if values.ndim == 2 else 0.0
+        if warp:
             grid = grid.copy()
-            grid.points = grid.points + warp * values
+            grid.points = grid.points + warp * in_space(values)
+        if arrows:
+            self._show_arrows(in_space(values), scale)
         style = {"scalars": "values", "clim": scale[:2], "cmap": scale[2], "lighting": False}
         style |= {"show_scalar_bar": bar is not None, "scalar_bar_args": {"title": bar or ""}}
-        if self.mesh["dimension"] == 3 and values.ndim == 1:
+        if self.mesh["dimension"] == 3 and not warp:
             # A hair off the centre, where a plane would run along the faces of a regular mesh.
             centre = np.array(grid.center) + 1e-4 * np.ptp(self.mesh["points"], axis=0)
             low = self.mesh["points"][:, 2].min()
@@ -111,3 +101,37 @@ class Scene:
 
     def close(self) -> None:
         self._plotter.close()
+
+    def _show_arrows(self, vectors: Array, scale: tuple[float, float, str]) -> None:
+        places, reading, spacing = self._arrow_places
+        here = reading @ vectors
+        steps = here * (spacing / scale[1])
+        # Above a flat mesh, or half of each arrow would be hidden in it.
+        cloud = pyvista.PolyData(places - steps / 2 + [0, 0, spacing * self._flat])
+        cloud["steps"], cloud["lengths"] = steps, sizes(here)
+        shape = pyvista.Arrow(tip_length=0.4, tip_radius=0.16, shaft_radius=0.045)
+        glyphs = cloud.glyph(orient="steps", scale="lengths", factor=spacing / scale[1], geom=shape)
+        style: dict[str, Any] = {"color": UNCONTROLLED}
+        if self._flat:
+            glyphs["shade"] = np.repeat(sizes(here), shape.n_points)
+            style = {"scalars": "shade", "clim": scale[:2], "cmap": _ON_COLOURS, "lighting": False}
+        self._plotter.add_mesh(
+            glyphs, name="arrows", reset_camera=False, show_scalar_bar=False, **style
+        )
+
+    @cached_property
+    def _arrow_places(self) -> tuple[Array, Matrix, float]:
+        """Return evenly spaced points of the mesh, the rows that read there, and their distance."""
+        points, dimension = self.mesh["points"], self.mesh["dimension"]
+        low, extents = points.min(axis=0), np.ptp(points, axis=0)
+        wanted = _ARROWS_FLAT if self._flat else _ARROWS_SOLID
+        sides = np.sort(extents)[-dimension:]
+        spacing = max((sides.prod() / wanted) ** (1 / dimension), sides.max() / 28)
+        counts = np.maximum(np.round(extents / spacing), 1)
+        axes = [(np.arange(count) + 0.5) / count for count in counts]
+        lattice = low + extents * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+        # A curved surface or a thin shape misses the lattice, so take its points next to it.
+        places = self._grid.find_closest_cell(lattice, return_closest_point=True)[1].reshape(-1, 3)
+        misses = np.abs(places - lattice).max(axis=1)
+        places = places[misses <= max(0.3 * spacing, misses.min())]
+        return places, resampling(self.mesh, places), spacing

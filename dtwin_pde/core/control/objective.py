@@ -1,5 +1,7 @@
 """What the controller is asked to do, checked against the system."""
 
+from numbers import Real
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,9 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.entries import read_covariance, read_state
+from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.parameters import Parameters
+from dtwin_pde.systems.parts import by_component
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import Variance
 
@@ -18,12 +22,11 @@ class Objective:
     def __init__(self, system: System, control: Control) -> None:
         self.output_weight = _weight("output_weight", control.output_weight, len(system.outputs))
         self.input_weight = _weight("input_weight", control.input_weight, len(system.inputs), True)
-        self.state_weight = _weight("state_weight", control.state_weight, system.states)
         if system.field:
-            if np.asarray(control.state_weight, dtype=object).ndim:
-                raise InputError("control.state_weight is one number for a PDE")
-            self.state_weight = self.state_weight.diagonal()[0] * system.field.free_mass
+            self.state_weight = _field_weight(system.field, control.state_weight)
             self.state_weight.resize(system.states, system.states)  # velocities weigh nothing
+        else:
+            self.state_weight = _weight("state_weight", control.state_weight, system.states)
 
         with about("control.setpoint"):
             self.tracked = [_index("output", name, system.outputs) for name in control.setpoint]
@@ -53,6 +56,23 @@ def _weight(key: str, given: Variance, size: int, definite: bool = False) -> Mat
         return sparse.csr_array((0, 0))
     with about(f"control.{key}"):
         return read_covariance(given, Parameters({}), size, definite=definite).at(np.empty(0))
+
+
+def _field_weight(field: Field, given: Variance) -> Matrix:
+    """One number weighs the field's squared norm; otherwise each component has its own."""
+    if isinstance(given, str | Real):
+        return _weight("state_weight", given, 1).diagonal()[0] * field.free_mass
+    with about("control.state_weight"):
+        entries = by_component(field.parts, given)
+        if not all(isinstance(entry, str | Real) for entry in entries):
+            raise InputError(
+                "for a PDE, give one number, one for each component, or a table by sub-space"
+            )
+    total = sparse.csr_array(field.mass.shape)
+    for component, weight in enumerate(_weight("state_weight", entries, len(entries)).diagonal()):
+        if weight:
+            total += weight * field.component_mass(component)
+    return sparse.csr_array(field.spread.T @ total @ field.spread)
 
 
 def _index(kind: str, name: str, names: tuple[str, ...]) -> int:

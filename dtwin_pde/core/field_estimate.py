@@ -1,0 +1,86 @@
+"""How far the plant's field may be from the twin's, point by point."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.core.filters.beliefs import Belief
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.discretization.reduction.remainder import initial_remainder
+from dtwin_pde.systems.covariance import square_root
+from dtwin_pde.systems.field import Field
+
+_AN_INSTANT = 1e-4  # of a step: even at the start, algebraic unknowns need one to settle
+
+
+class _Vector(Protocol):
+    array: Array
+
+
+class Function(Protocol):
+    """A `dolfinx.fem.Function`, which the core cannot name."""
+
+    x: _Vector
+
+
+class Moment(NamedTuple):
+    """The last sample: its (1, d, u), any signals, and the time since the initial belief."""
+
+    acting: Array
+    signals: Array
+    elapsed: float
+
+
+def field_values(model: Model, state: Array, parameters: Array, now: Moment) -> Array:
+    """Return all values of the field for a state of `model.small`."""
+    assert model.system.field is not None
+    values = np.append(parameters, now.signals)
+    return model.system.field.at(values).values(model.lift(state, now.acting, values), now.acting)
+
+
+def deviations(
+    model: Model,
+    estimate: Array,
+    centre: Array,
+    draws: tuple[Array, Belief],
+    now: Moment,
+    rows: Matrix,
+) -> Array:
+    """Return the posterior's root mean square of rows · (values - centre).
+
+    It has three parts: the draws' means, their own covariances, and what the basis leaves out.
+    """
+    system, (parameters, (means, roots)) = model.system, draws
+    assert system.field is not None
+    means = np.broadcast_to(means[:, :, 0], (len(parameters), means.shape[1]))
+    variances = np.zeros(rows.shape[0])
+    for draw, mean in zip(parameters, means, strict=True):
+        variances += (rows @ (field_values(model, mean, draw, now) - centre)) ** 2 / len(means)
+
+    at = np.append(estimate, now.signals)
+    lifting = model.lifting_at(at)
+    columns = [lifting @ square_root((roots @ roots.mT).mean(axis=0))]
+    if model.basis and not system.initial_covariance.zero:
+
+        def held(states: Array) -> Array:
+            return lifting @ np.column_stack([model.restrict(state) for state in states.T])
+
+        elapsed = max(now.elapsed, _AN_INSTANT * model.step)
+        columns.append(system.blocks.gauged(initial_remainder(system, at, elapsed, held)))
+    reading = rows @ system.field.spread
+    for root in columns:
+        variances += ((reading @ root[: reading.shape[1]]) ** 2).sum(axis=1)
+    return np.sqrt(variances)
+
+
+def nodal_rows(field: Field) -> Matrix:
+    """Map all values to those at the nodes of each part in turn."""
+    return sparse.vstack([part.nodal for part in field.parts], format="csr")
+
+
+def has_point_values(field: Field) -> bool:
+    """Whether each unknown is the value of one component at a node."""
+    rows = nodal_rows(field)
+    return bool(np.all(np.diff(rows.indptr) == 1) and np.allclose(rows.data, 1))
