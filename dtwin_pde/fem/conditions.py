@@ -62,10 +62,11 @@ class Conditions:
             both = _sizeable(values) & _sizeable(earlier)
             if both.any() and (marked & ~theirs).any() and (theirs & ~marked).any():
                 where = self._space.places[np.argmax(both), : len(self._space.domain.axes)]
+                shown = (where.round(6) + 0.0).tolist()
                 self._notes.add(
                     f"{other} and {label}",
                     f"The Dirichlet values of {other} and {label} add up where their boundaries "
-                    f"meet, as at {where.round(6).tolist()}. Leave those nodes out of one of them.",
+                    f"meet, as at {shown}. Leave those nodes out of one of them.",
                 )
 
 

@@ -106,8 +106,4 @@ def _coordinates(
         if not isinstance(entry, str):
             check_number("point", entry)
     with about("point"):
-        coordinates = [parse(entry, parameters.symbols) for entry in point]
-        for name in parameters.signals:
-            if any(name in coordinate.names for coordinate in coordinates):
-                raise InputError(f"it may depend on parameters, but cannot move with {name}")
-    return coordinates
+        return [parse(entry, parameters.symbols) for entry in point]

@@ -75,7 +75,14 @@ def _profile(space: Space, actuator: Actuator) -> dict[int, Entry]:
     given = actuator.dirichlet
     if not np.ndim(np.array(given, dtype=object)):
         component = flat_component(space.parts, actuator.subspace, actuator.component)
-        return {component: 1.0 if given is True else each_of(given, 1)[0]}
+        basis = space.basis(component)
+        mirrored = [
+            k
+            for k in basis.components
+            if np.array_equal(basis.dofs_of(k), basis.dofs_of(component))
+        ]
+        value = 1.0 if given is True else each_of(given, 1)[0]
+        return dict.fromkeys(mirrored if basis.symmetric else [component], value)
     if actuator.component:
         raise InputError("give a component, or a dirichlet value for each component, not both")
     components = components_of(space.parts, actuator.subspace)
@@ -102,8 +109,6 @@ def _values(
     factor = parse(gain, parameters.symbols)
     for component, entry in profile.items():
         expression = parse_in_space(entry, space.domain.axes, parameters.symbols)
-        for name in sorted((expression.names | factor.names).intersection(parameters.signals)):
-            raise InputError(f"neither it nor the gain can depend on {name}; let the input do so")
         pairs = separate(expression, AXES)
         if pairs is None:
             raise InputError("write the value as a sum of (parameters) * (function of x, y, z)")

@@ -58,7 +58,7 @@ def export(
     D, E_boundary = split_columns(readings.direct + C.T @ actuation.lift, known)
     for (name, column), lag in zip(reading, readings.lags, strict=True):
         if np.any(lag != 0):
-            _warn_of_unlagged_share(name, column, lifted, parameters, notes)
+            _warn_of_unlagged_share(name, column, actuation.lift, parameters, notes)
     loads = equation.loads - equation.stiffness @ lifted
     B = actuation.loads - equation.stiffness @ driven
     lift = ParametricMatrix.from_columns(space.size, [driven, lifted])
@@ -137,7 +137,7 @@ def _warn_of_unlagged_share(
     parameters: Parameters,
     notes: Notes,
 ) -> None:
-    """A lag acts on the state, and Dirichlet values that follow a disturbance are no part of it."""
+    """A lag acts on the state, and Dirichlet values that move are no part of it."""
     probes = parameters.probes(8)
     changing = abs(lifted.at(probes[-1])[:, 1:]).sum(axis=1) > 0
     if not changing.any():
@@ -148,8 +148,8 @@ def _warn_of_unlagged_share(
         notes.add(
             f"lag of {name}",
             f"Sensor {name} takes up to {share:.0%} of its reading from Dirichlet values that "
-            "follow a disturbance, and its lag does not act on that part. Refine the mesh there, "
-            "or use a Robin condition with a large coefficient.",
+            "follow a disturbance or an input, and its lag does not act on that part. Refine the "
+            "mesh there, or use a Robin condition with a large coefficient.",
         )
 
 

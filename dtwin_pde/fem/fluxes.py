@@ -11,6 +11,7 @@ import basix
 import numpy as np
 import ufl
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
@@ -23,6 +24,7 @@ from dtwin_pde.systems.devices import Actuator, Sensor
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.parts import flat_component
+from dtwin_pde.systems.signal_uses import signals_in
 from dtwin_pde.systems.sparse_solvers import superlu
 
 _ROUND_OFF = 1e-14
@@ -55,7 +57,8 @@ def read_flux(
         test = _indicator(
             space, component, np.intersect1d(facets, held), np.setdiff1d(held, facets)
         )
-        test = _without_rates(space, basis, test, equation, parameters)
+        moving = abs(actuation.lift.at(parameters.median())[:, 1:]).sum(axis=1) > 0
+        test = _without_rates(space, basis, test, moving, equation, parameters.median())
         column, direct = equation.stiffness.T @ as_column(test), -(forced.T @ as_column(test))
     if equation.boundary_terms is not None:
         terms, ones = equation.boundary_terms(facets), as_column(_ones(space, component))
@@ -68,6 +71,11 @@ def read_flux(
         raise InputError(
             "nothing flows there: this component has no condition on that boundary, so it is "
             "insulated"
+        )
+    if names := signals_in([column, direct], parameters):
+        raise InputError(
+            f"the equations near that boundary depend on {', '.join(sorted(names))}, and a "
+            "sensor cannot; give it as a form over ds"
         )
     return column, direct
 
@@ -132,24 +140,42 @@ def _density(side: Matrix, areas: Array, rim: Array) -> tuple[Matrix, Array]:
 
 
 def _without_rates(
-    space: Space, basis: Basis, test: Array, equation: Equation, parameters: Parameters
+    space: Space, basis: Basis, test: Array, moving: Array, equation: Equation, median: Array
 ) -> Array:
-    """Add equations of free values, which hold anyway, so that no free value's rate is left."""
-    median, keep = parameters.median(), space.restriction()
-    rates = [m.at(median) for m in (equation.mass, equation.damping) if m is not None]
-    mass = rates[0]
-    massive = (mass.diagonal() != 0) & space.values_of(basis.components)
-    own = keep[:, massive[space.free]]
+    """Add equations of free values, which hold anyway, so that the rates cancel.
+
+    No reading can use the rate of a held value that is `moving`, so that of the nearest free one
+    stands for it. This is right to second order, and leaving it out would be to first.
+    """
+    keep = space.restriction()
+    rates = [matrix.at(median) for matrix in (equation.mass, equation.damping) if matrix]
+    massive = ((rates[0].diagonal() != 0) & space.values_of(basis.components))[space.free]
+    extended = keep + _nearest_free(space, basis, moving)
     sizes = [np.abs(test) @ abs(rate @ keep) for rate in rates]
-    if own.shape[1] and sizes[0].any():
-        test = test - own @ superlu(own.T @ mass.T @ own).solve(test @ mass @ own)
+    if massive.any() and sizes[0].any():
+        own, moments = keep[:, massive], (rates[0] @ extended[:, massive]).T
+        test = test - own @ superlu(moments @ own).solve(moments @ test)
     for rate, size in zip(rates, sizes, strict=True):
-        if np.abs(test @ rate @ keep).sum() > _UNBALANCED * max(size.sum(), 1e-300):
+        if np.abs(test @ rate @ extended).sum() > _UNBALANCED * max(size.sum(), 1e-300):
             raise InputError(
                 "the flux there depends on how fast another unknown changes, or on a damping that "
                 "is no multiple of the mass; give the sensor as a form over ds"
             )
     return np.where(np.abs(test) > _ROUND_OFF, test, 0.0)
+
+
+def _nearest_free(space: Space, basis: Basis, chosen: Array) -> Matrix:
+    """Return the matrix that gives each chosen value the nearest free one of its component."""
+    free, places = space.free, space.places
+    total = sparse.csr_array((space.size, len(free)))
+    for component in basis.components:
+        own = space.values_of([component])
+        rows, candidates = np.flatnonzero(own & chosen), np.flatnonzero(own[free])
+        if len(rows) and len(candidates):
+            columns = candidates[KDTree(places[free[candidates]]).query(places[rows])[1]]
+            weights = _ones(space, component)[rows]
+            total += sparse.csr_array((weights, (rows, columns)), total.shape)
+    return total
 
 
 def _inflows(

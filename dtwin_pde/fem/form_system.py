@@ -18,9 +18,10 @@ from dtwin_pde.fem.model_forms import ModelForms
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.devices import Actuator, Sensor
-from dtwin_pde.systems.parameters import TIME, Parameters, Priors
+from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.parts import find_part
+from dtwin_pde.systems.signal_uses import explaining_signals, signal_names
 from dtwin_pde.systems.system import System
 
 Form: TypeAlias = ufl.Form | Callable[[Mapping[str, ufl.core.expr.Expr]], ufl.Form]
@@ -80,7 +81,7 @@ def form_system(
     prepared = _prepared(space, weight, geometry, names)
     domain, notes = prepared.domain, prepared.domain.notes
     signals = _disturbances(disturbances)
-    unknowns = Parameters(parameters, signals=(*signals, TIME))
+    unknowns = Parameters(parameters, signal_names(list(signals)))
     forms = ModelForms(prepared, unknowns, notes)
     if geometry != CARTESIAN:
         forms.check_unweighted(mass, stiffness, geometry=True)
@@ -115,16 +116,17 @@ def form_system(
         boundary_terms=boundary_forms,
         verify=forms.reader.watched(),
     )
-    return export(
-        prepared,
-        unknowns,
-        equation,
-        actuators=driving,
-        sensors=reading,
-        noise=noise,
-        initial=initial,
-        notes=notes,
-    )
+    with explaining_signals(unknowns):
+        return export(
+            prepared,
+            unknowns,
+            equation,
+            actuators=driving,
+            sensors=reading,
+            noise=noise,
+            initial=initial,
+            notes=notes,
+        )
 
 
 def _prepared(space: Any, weight: Any, geometry: str, names: Any) -> Space:

@@ -16,7 +16,7 @@ from dtwin_pde.fem.basis import Basis
 from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.locator import Locator
 
-_MISMATCH = 1e-6  # of the size of a cell; Gmsh's periodic nodes are off by far more than round-off
+_MISMATCH = 1e-6  # of the size of a cell; mesh files round their coordinates
 _STRAY_WEIGHT = 1e-4
 
 

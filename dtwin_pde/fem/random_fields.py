@@ -14,7 +14,6 @@ from dtwin_pde.fem.smooth_fields import smooth_shapes
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.entries import read_covariance, scaled
-from dtwin_pde.systems.expressions import parse
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.parts import by_component
@@ -27,8 +26,6 @@ def initial_covariance(
 ) -> Covariance:
     """Without a `length`, each value varies as if it were interpolated from independent ones."""
     entries, free = _variances(space, variance, parameters), space.free
-    for entry in entries:
-        parse(entry, (*parameters.names, *parameters.known))  # a belief cannot follow a signal
     if length is None:
         shares = np.zeros((len(free), space.components))
         for basis in space.bases:

@@ -75,6 +75,12 @@ def read_sensors(
                 _check_finite(gain, parameters)
             with about("bias"):
                 biases.append(_bias(sensor, len(outputs), parameters, signals, notes).T)
+        if sensor.lag != 0 and direct.at(parameters.probes(1)[-1])[1:].count_nonzero():
+            notes.add(
+                f"lag of {sensor.name}",
+                f"The flux that sensor {sensor.name} reads follows an input or a disturbance at "
+                "once, and its lag does not act on that part.",
+            )
         columns += [(name, column @ gain) for name, column in outputs]
         directs += [direct @ gain] * len(outputs)
         lags += [sensor.lag] * len(outputs)
@@ -94,7 +100,7 @@ def _bias(
     known = (*parameters.symbols, *signals)
     texts = [entry for entry in entries if isinstance(entry, str)]
     named = {name for text in texts for name in parse(text, known).names}.intersection(signals)
-    for name in sorted(named.intersection((*parameters.names, *parameters.known, *_CONSTANTS))):
+    for name in sorted(named.intersection((*parameters.symbols, *_CONSTANTS))):
         named.remove(name)
         notes.add(
             f"{name} in a bias",

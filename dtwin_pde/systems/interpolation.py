@@ -87,7 +87,7 @@ class Interpolation:
     def _component(
         self, entry: Any, component: int, parameters: Parameters, rows: Array
     ) -> Term | None:
-        expression = parse_in_space(entry, self.axes, (*parameters.names, *parameters.known))
+        expression = parse_in_space(entry, self.axes, parameters.symbols)
         points, matrix = self.needed(component, rows)
         if not len(points):
             return None

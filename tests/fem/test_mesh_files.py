@@ -110,8 +110,9 @@ def measures(domain):
 def test_groups_have_the_measures_that_gmsh_gives(name):
     domain = load_domain(GMSH / f"{name}.msh")
     assert measures(domain) == pytest.approx(MEASURES[name], rel=1e-6)
-    assert len(domain.notes) == (name in NOTES)
-    assert all(re.search(NOTES[name], note) for note in domain.notes.values())
+    notes = [*domain.notes.values(), *domain.doubts.values()]
+    assert len(notes) == (name in NOTES)
+    assert all(re.search(NOTES[name], note) for note in notes)
 
 
 def test_a_line_from_a_file_is_refined(tmp_path):
