@@ -8,7 +8,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.core.filters.motion import motion, motion_key
+from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.covariance import square_root
 
@@ -46,20 +46,19 @@ def forecast(
     known, drift = drives[:, len(model.system.inputs) :], model.system.drift
     times = start + model.step * np.arange(1, len(drives) + 1)
     if signals := model.small.signals:
-        signals.check(signals.at(drives, times - model.step / 2))
+        model.check_signals(signals.at(drives, times - model.step / 2))
     key: tuple[float, ...] = ()
     matrices = model.small.evaluate(parameters)
+    motion = Motion(matrices, model.time.scheme)
     with np.errstate(all="ignore"):
         for drive, then, time in zip(drives, [*known[1:], known[-1]], times, strict=True):
             sample = model.framing.next_sample(model.step, drive, then, np.empty(0), past, time)
             if drift:
                 parameters = drift.walked(parameters, model.step, random)
                 matrices = model.small.evaluate(parameters)
-            if drift or motion_key(matrices, sample) != key:
-                key, step = (
-                    motion_key(matrices, sample),
-                    motion(matrices, sample, model.time.scheme),
-                )
+                motion = Motion(matrices, model.time.scheme)
+            if drift or motion.key(sample) != key:
+                key, step = motion.key(sample), motion.map(sample)
                 noise_root = None if step.noise is None else square_root(step.noise)
                 sensors = model.without_sensor_noise(matrices.C)
             states = step.transition @ states + (step.gain @ sample.drive)[:, :, None]

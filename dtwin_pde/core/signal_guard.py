@@ -7,8 +7,6 @@ from dtwin_pde.core.filters.model import Model
 from dtwin_pde.errors import Notes
 from dtwin_pde.systems.codes import obvious_codes
 
-_MARGIN = 0.05  # of a range: so far beyond its ends, a basis is still as good
-
 
 class SignalGuard:
     """With `screening`, a logger's code is let through, since the monitor will take it out."""
@@ -32,17 +30,9 @@ class SignalGuard:
 
     def watch(self, known: Array, time: float) -> None:
         """Warn of values, as the twin uses them, that a reduced model was not built for."""
-        if self._model.basis is None:
-            return
-        for name, value in zip(self._signals.names, self._signals.at(known, time), strict=True):
-            low, high = self._signals.ranges[name]
-            margin = _MARGIN * (high - low) + 1e-9 * abs(value)
-            if not low - margin <= value <= high + margin:
-                self._notes.add(
-                    f"range of {name}",
-                    f"{name} reached {value:.4g}, and the reduced model was built for {low:.4g} to "
-                    f"{high:.4g}, so it may be off. Widen reduction.ranges.{name}.",
-                )
+        if self._model.basis:
+            middle = time + self._model.step / 2
+            self._signals.note_strays(self._signals.at(known, middle)[None], self._notes)
 
 
 def _is_code(value: float) -> bool:

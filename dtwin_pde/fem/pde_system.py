@@ -11,6 +11,7 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.io.gmsh import MeshData
 from scipy import sparse
 
 from dtwin_pde.arrays import Array
@@ -41,6 +42,7 @@ from dtwin_pde.systems.written import (
 
 ByRegion = Entry | Mapping[str, Entry]
 Tensor = VectorLike | Sequence[Sequence[Entry]]
+Tagged = MeshData | tuple[object, ...]
 
 _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
 
@@ -48,7 +50,7 @@ _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
 def pde_system(
     *,
     parameters: Priors,
-    mesh: str | os.PathLike[str] | Mapping[str, object] | dolfinx.mesh.Mesh,
+    mesh: str | os.PathLike[str] | Mapping[str, object] | dolfinx.mesh.Mesh | Tagged,
     diffusion: Tensor | Mapping[str, Tensor],
     sensors: Sequence[Sensor],
     noise: Noise,
@@ -62,6 +64,7 @@ def pde_system(
     disturbances: Sequence[str] = (),
     degree: int = 1,
     geometry: str = "cartesian",
+    periodic: Sequence[Sequence[str | int]] = (),
 ) -> System:
     """Return the system
 
@@ -73,7 +76,8 @@ def pde_system(
     A boundary group is insulated, or has {"dirichlet": value}, {"neumann": inward flux} or
     {"robin": h, "ambient": value}. Expressions may also use the time t and the named
     `disturbances`, except in `capacity`; a Dirichlet value may only be linear in the disturbances.
-    With the `geometry` "axisymmetric" or "spherical", x is the radius.
+    With the `geometry` "axisymmetric" or "spherical", x is the radius. `periodic` has pairs of
+    boundary groups that a translation takes to each other.
     """
     if not isinstance(disturbances, list | tuple):
         raise InputError('pde.disturbances must be a list of names, such as ["ambient"]')
@@ -90,6 +94,8 @@ def pde_system(
     with about("pde.mesh"):
         domain = load_domain(mesh, degree)
         space = Space(domain, fem.functionspace(domain.mesh, ("Lagrange", degree)), None, geometry)
+    with about("pde"):
+        space.join(periodic)
 
     build = _Builder(space, unknowns, tuple(disturbances))
     u, v = space.trial, space.test
@@ -237,6 +243,8 @@ class _Builder:
                     raise InputError(
                         f"it shares facets with {other!r}; give each facet one condition"
                     )
+                if np.isin(facets, space.joins.facets).any():
+                    raise InputError("it has facets of a periodic side, which takes no condition")
                 taken[group] = facets
                 _check_off_axis(on_axis(space.domain, space.geometry, facets), condition)
                 nodes = space.nodes(facets, facets=True)

@@ -58,9 +58,10 @@ class VaryingStepper:
         small = system.states <= _DENSE_UP_TO or bool(system.period)
         if not system.is_ode:
             return ConstrainedStepper(system.at(values), values, self._part, dense=small)
-        other = next(iter(self._kept.values()), None)
-        if isinstance(other, KrylovStepper) and not self._signals.in_dynamics:
-            return other.with_loads(system.G.at(values))
+        for key, other in self._kept.items():
+            same = (np.frombuffer(key) == signals)[self._signals.in_dynamics].all()
+            if same and isinstance(other, KrylovStepper):
+                return other.with_loads(system.G.at(values))
         return (DenseStepper if small else KrylovStepper)(system, values, self._part)
 
     def _cut(self, pieces: Pieces) -> Iterator[Pieces]:

@@ -13,7 +13,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import solve_riccati
-from dtwin_pde.core.filters.motion import motion, motion_key
+from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.errors import InputError, NotStabilizableError
 from dtwin_pde.studies.candidates import Candidates
@@ -139,7 +139,7 @@ def _sensitivities(
     if signals:
         model.check_signals(np.asarray(rows))
     key: tuple[float, ...] = ()
-    growth = 0.0
+    motion, growth = Motion(matrices, model.time.scheme), 0.0
     start = matrices.mean + matrices.root @ random.standard_normal((model.small.states, 1))
     state, spread = np.broadcast_to(start, (len(values), *start.shape[1:])), matrices.root[0]
     states, known, derivatives, objective = [], [], [], designer.objective
@@ -149,14 +149,16 @@ def _sensitivities(
         coming = Sample(
             model.step, planned, planned, np.empty(0), past, 0.0, times[sample] + model.step
         )
-        if motion_key(matrices, coming) != key:
-            key, step = motion_key(matrices, coming), motion(matrices, coming, model.time.scheme)
+        if motion.key(coming) != key:
+            key, step = motion.key(coming), motion.map(coming)
             K = _planned_gain(designer, values[0], rows[sample], plan)
             rate = np.abs(np.linalg.eigvals(step.transition[0])).max()
         growth = max(growth + np.log(max(rate, 1e-300)), 0.0)
         states.append(state[0, :, 0])
         derivatives.append(np.hstack([spread, (state[1:] - state[0])[:, :, 0].T / _NUDGE]))
-        known.append(np.append(planned[inputs:], earlier[:inputs] if model.system.feedthrough else []))
+        known.append(
+            np.append(planned[inputs:], earlier[:inputs] if model.system.feedthrough else [])
+        )
         u = planned[:inputs] + K @ np.append(states[-1], earlier)
         u = np.clip(u, objective.low, objective.high)
         drive = np.concatenate([u, planned[inputs:], earlier if model.system.delays else []])

@@ -18,6 +18,7 @@ Ranges = Mapping[str, Sequence[float]]
 _KEPT_ROWS = 20_000
 _BOX_ROWS, _MOST_CORNER_AXES = 1024, 8
 _FEWEST_LEVELS, _MOST_LEVELS = 1024, 2**15
+_COMPARED_ROWS, _ROUND_OFF = 16, 1e-7
 _AT_EACH_END = 0.06  # of the draws: a fan is often off, or at full speed
 
 
@@ -87,6 +88,46 @@ def with_signals_of(system: System, small: System) -> System:
     if system.signals is None:
         return small
     return replace(small, parameters=system.parameters, signals=system.signals)
+
+
+def check_small(small: System) -> None:
+    """Refuse signals that solving for algebraic unknowns has carried to where they cannot stand."""
+    signals, parameters = small.signals, small.parameters
+    if signals is None:
+        return
+    known = [signals.ranges.get(name, (0.0, 0.0)) for name in signals.names]
+    ends = [(low, high) if low < high else (low, 2 * abs(low) + 2) for low, high in known]
+    rows = np.vstack([signals.typical, _box(np.array(ends))[-_COMPARED_ROWS:], _extremes(signals)])
+    values = parameters.with_signals(np.tile(parameters.probes(1)[-1], (len(rows), 1)), rows)
+    for effect, matrix in (
+        ("a sensor reads an algebraic unknown, such as a pressure, that follows", small.C),
+        ("a sensor reads an algebraic unknown, such as a pressure, that follows", small.H),
+        ("the mass, once the algebraic unknowns are solved for, follows", small.M),
+        (
+            "the initial state, once the algebraic unknowns are solved for, follows",
+            small.initial_mean,
+        ),
+    ):
+        stack = np.empty(0) if matrix is None else matrix.batch(values)
+        if len(stack) > 1 and len(stack := stack[np.isfinite(stack).all(axis=(1, 2))]):
+            sizes = np.abs(stack).max(axis=(0, 2), initial=0.0)
+            if matrix is small.H:  # it may be all round-off, so the noise gives its scale
+                noise = small.measurement_covariance.at(values[0]).diagonal()
+                sizes = np.maximum(sizes, np.sqrt(noise))
+            if (np.ptp(stack, axis=0) > _ROUND_OFF * sizes[:, None]).any():
+                raise InputError(
+                    f"{effect} {' or '.join(signals.names)} at once. Only the rates of change of "
+                    "the state may depend on time and disturbances"
+                )
+
+
+def _extremes(signals: Signals) -> Array:
+    """Return the known rows at which a term is smallest or largest, which draws may miss."""
+    if signals.visited is None:
+        return np.empty((0, len(signals.names)))
+    sums = np.column_stack([each.sum(axis=1) for each in signals.weights(signals.visited)])
+    chosen = np.unique([sums.argmin(axis=0), sums.argmax(axis=0)])
+    return thinned(signals.visited[chosen], _COMPARED_ROWS)
 
 
 class _WithSignals(Parameters):

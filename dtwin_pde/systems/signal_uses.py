@@ -103,7 +103,7 @@ def with_signals(system: System) -> System:
             for name in parameters.signals
         ),
         first + len(disturbances),
-        bool(signals_in(system.A, parameters)),
+        np.isin(parameters.signals, list(signals_in(system.A, parameters))),
         weights,
         np.full(len(parameters.signals), NOMINAL),
     )

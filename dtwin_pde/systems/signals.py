@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.errors import InputError
+from dtwin_pde.errors import InputError, Notes
 
+_MARGIN = 0.05  # of a range: so far beyond its ends, a basis is still as good
 _MOST_PARTS = 1000  # of a long gap, for each of time.substeps
 
 
@@ -18,7 +19,7 @@ class Signals:
     Attributes:
         columns: the place of each in (u, 1, d), or None for time.
         width: the length of (u, 1, d).
-        in_dynamics: whether A depends on them, and not only B and F.
+        in_dynamics: marks those that A depends on, and not only B or F.
         weights: maps rows to the weights of each term that uses them, at one parameter vector.
         typical: the values to use where there is no sample to give them.
         conditions: each raises an `InputError` for rows that its coefficient does not allow.
@@ -31,7 +32,7 @@ class Signals:
     names: tuple[str, ...]
     columns: tuple[int | None, ...]
     width: int
-    in_dynamics: bool
+    in_dynamics: Array
     weights: Callable[[Array], list[Array]]
     typical: Array
     conditions: tuple[Callable[[Array], None], ...] = ()
@@ -81,6 +82,19 @@ class Signals:
         if not (finite := self.finite(rows)).all():
             where = self.describe(rows[np.argmin(finite)])
             raise InputError(f"a coefficient of the system is not finite at {where}")
+
+    def note_strays(self, rows: Array, notes: Notes) -> None:
+        """Warn of values beyond the ranges, for which a reduced model was built."""
+        for name, values in zip(self.names, rows.T, strict=True):
+            low, high = self.ranges[name]
+            beyond = np.maximum(low - values, values - high)
+            if beyond.max() > _MARGIN * (high - low) + 1e-9 * abs(high):
+                notes.add(
+                    f"range of {name}",
+                    f"{name} reached {values[beyond.argmax()]:.4g}, and the reduced model was "
+                    f"built for {low:.4g} to {high:.4g}, so it may be off. Widen "
+                    f"reduction.ranges.{name}.",
+                )
 
     def describe(self, values: Array) -> str:
         return ", ".join(f"{n} = {value:.6g}" for n, value in zip(self.names, values, strict=True))

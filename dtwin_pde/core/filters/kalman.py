@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
-from dtwin_pde.core.filters.motion import motion, motion_key
+from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.system import Matrices
@@ -37,7 +37,7 @@ class KalmanFilter:
         self.mean, self.root = matrices.mean[0, :, 0].copy(), matrices.root[0].copy()
         self.prediction, self.innovations = self.mean, np.empty(0)
         self._maps: dict[tuple[float, ...], tuple[Array, Array, Array | None]] = {}
-        self._varying = matrices.signals is not None
+        self._motion, self._varying = Motion(matrices, scheme), matrices.signals is not None
         self._run: tuple[float | tuple[float, ...], bytes] = (-1.0, b"")
         self._gains, self._variances = np.empty(0), np.empty(0)
         self._earlier: Array | None = None
@@ -49,7 +49,7 @@ class KalmanFilter:
         present = z == z
         if sample.reset:
             self._reset(sample.reset)
-        run = (motion_key(self.matrices, sample) if self._varying else step, present.tobytes())
+        run = (self._motion.key(sample) if self._varying else step, present.tobytes())
         if run != self._run:
             if run[1] != self._run[1]:
                 self._whiten(present)
@@ -86,11 +86,11 @@ class KalmanFilter:
 
     def motion(self, sample: Sample) -> tuple[Array, Array, Array | None]:
         """Return a step's transition, the gain of the sample's `drive`, and its noise's root."""
-        key = motion_key(self.matrices, sample) if self._varying else sample.lengths
+        key = self._motion.key(sample) if self._varying else sample.lengths
         if key not in self._maps:
             if len(self._maps) == _KEPT_STEPS:
                 self._maps.pop(next(iter(self._maps)))
-            step = motion(self.matrices, sample, self.scheme)
+            step = self._motion.map(sample)
             noise_root = None if step.noise is None else square_root(step.noise[0])
             self._maps[key] = step.transition[0], step.gain[0], noise_root
         return self._maps[key]

@@ -12,7 +12,7 @@ from dtwin_pde.core.filters.beliefs import Belief, Readings
 from dtwin_pde.core.filters.record import Piece, Record
 from dtwin_pde.discretization.delays import discretize_delayed
 from dtwin_pde.discretization.stepping import Step, contiguous
-from dtwin_pde.discretization.varying import discretize_varying
+from dtwin_pde.discretization.varying import VaryingSteps
 from dtwin_pde.kernels import lanes
 from dtwin_pde.kernels.lane_algebra import cholesky, copy, multiply_inlined, row_dot
 from dtwin_pde.kernels.lanes import (
@@ -52,6 +52,7 @@ class SmallFilters:
         self.root = np.broadcast_to(matrices.root, (count, states, states)).copy()
         self._steps: tuple[tuple[float, ...], ...] = ()
         self._tables: tuple[Array, ...] = ()
+        self._varying_steps = VaryingSteps(matrices, scheme) if matrices.signals else None
 
     def absorb(self, record: Record) -> Array:
         total, matrices = np.zeros(len(self.mean)), self._matrices
@@ -85,10 +86,11 @@ class SmallFilters:
 
     def _varying(self, count: int, ramps: bool) -> tuple[Array, ...]:
         """Like `_discretized`, for steps whose `count` lengths are followed by a course."""
+        assert self._varying_steps is not None
         columns: list[list[Array]] = []
         for lengths, group in itertools.groupby(self._steps, lambda key: key[:count]):
             courses = np.array([key[count:] for key in group])
-            step = discretize_varying(self._matrices, lengths, courses, self._scheme, ramps=ramps)
+            step = self._varying_steps.maps(lengths, courses, ramps=ramps)
             columns.append(_spread_out(step, len(courses), len(self.mean)))
         return tuple(contiguous(np.concatenate(parts)) for parts in zip(*columns, strict=True))
 
