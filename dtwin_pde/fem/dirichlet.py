@@ -49,7 +49,7 @@ def prescribe(
             with about("dirichlet"):
                 rows = np.unique(covers[-1].indices)
                 columns.append(_values(space, profile, actuator.gain, rows, parameters))
-    union = 1.0 * (sum(covers[1:], start=covers[0]) > 0)
+    union: Matrix = 1.0 * (sum(covers[1:], start=covers[0]) > 0)
     counts = union.sum(axis=0)
     shares = [cover.sum(axis=0) / np.maximum(counts, 1) for cover in covers]
     remaining = np.where(_touching(space, union), 0.0, 1.0)

@@ -55,7 +55,8 @@ def export(
     C = ParametricMatrix.from_columns(space.size, [column for _, column in reading])
 
     keep, (lifted, driven) = space.restriction(), split_columns(actuation.lift, known)
-    D, E_boundary = split_columns(readings.direct + C.T @ actuation.lift, known)
+    D, E_boundary = split_columns(readings.direct, known)
+    D, E_boundary = D + C.T @ lifted, E_boundary + C.T @ driven
     for (name, column), lag in zip(reading, readings.lags, strict=True):
         if np.any(lag != 0):
             _warn_of_unlagged_share(name, column, actuation.lift, parameters, notes)
@@ -123,7 +124,7 @@ def export(
         E=readings.E if readings.E.terms else None,
         G_rate=motion.G_rate,
         initial_forcing=forcing,
-        E_boundary=E_boundary if E_boundary.terms else None,
+        E_boundary=E_boundary if inputs and E_boundary.terms else None,
         verify=equation.verify,
     )
     delay = [each.delay if isinstance(each, Actuator) else 0.0 for each in actuators]

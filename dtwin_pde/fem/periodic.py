@@ -44,7 +44,7 @@ def joins(domain: Domain, bases: Sequence[Basis], pairs: Any) -> Joins:
     size = bases[0].size
     if not pairs:
         return Joins.none(size)
-    links, shifts, facets = [], [], []
+    links, shifts, facets = [], [], list[Array]()
     for first, second in pairs:
         with about(f"{first!r} and {second!r}"):
             sides = domain.facets(first), domain.facets(second)

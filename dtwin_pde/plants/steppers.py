@@ -54,6 +54,8 @@ class KrylovStepper:
         self._G = system.G.at(parameters)
         self._product = differential @ system.inner_product @ differential.T
         self._solver = system.factorize(self._M - self._shift * self._A)
+        self._differential = differential
+        self._constraints = Constraints(system, parameters) if system.structure else None
         noise = system.process_covariance
         self._noise_root = np.empty((system.states, 0)) if noise.zero else noise.factor(parameters)
         if system.structure:  # white noise on an algebraic equation would have no finite effect
@@ -92,6 +94,8 @@ class KrylovStepper:
         vectors[0], earlier = first / size, np.zeros(_MOST_VECTORS)
         allowed = _TOLERANCE * (self._norm(state) / size + step)
         for k in range(1, _MOST_VECTORS + 1):
+            if self._constraints and self._constraints.carried:  # no norm shows their round-off
+                vectors[k - 1] = self._constraints.completed(self._differential.T @ vectors[k - 1])
             vector = self._solver.solve(self._M @ vectors[k - 1])
             for _ in range(2):
                 overlaps = vectors[:k] @ (self._product @ vector)
@@ -103,7 +107,7 @@ class KrylovStepper:
                 block[:k, :k], block[:k, k] = (np.eye(k) - inverse) / self._shift, inverse[:, 0]
                 change = linalg.expm(step * block)[:k, k]
                 if remainder < 1e-13 or np.linalg.norm(change - earlier[:k]) < allowed:
-                    return state + size * (change @ vectors[:k])
+                    return state + size * (change @ vectors[:k]) if np.isfinite(change).all() else None
                 earlier[:k] = change
             vectors[k] = vector / remainder
         return None

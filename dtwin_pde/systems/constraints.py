@@ -13,7 +13,7 @@ from dtwin_pde.systems.system import System
 
 
 def instant_matrix(M: Matrix, A: Matrix, blocks: Structure) -> Matrix:
-    """Return the matrix that finds a state from its momentum: singular unless the index is 2 or less.
+    """Return the matrix that finds a state from its momentum, if the index is 2 or less.
 
     It has the mass and the multipliers in the differential rows, and A in the others.
     """
@@ -75,7 +75,7 @@ class Constraints:
 
     @cached_property
     def carried(self) -> bool:
-        """Whether the rates of algebraic unknowns appear, as the displacement's does in Biot's model."""
+        """Whether the rates of algebraic unknowns appear, as in Biot's equations."""
         return bool(abs(self.M @ self._blocks.algebraic).sum() > 0)
 
     def _evolving(self, loads: Array) -> Array:

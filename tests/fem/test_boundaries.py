@@ -97,6 +97,13 @@ def test_a_dirichlet_input_adds_to_the_given_value_and_drags_by_its_rate():
     assert system.initial_forcing.at(K).toarray()[:, 0] == pytest.approx([2, 1])
 
 
+def test_only_a_dirichlet_input_gives_a_moving_sensor_feedthrough():
+    plate, sensors = Plate(), [dt.Sensor(name="z", point=["k / 10", 0.5])]
+    assert not plate.system(**pushing(), bcs=[plate.held(1, "top")], sensors=sensors).feedthrough
+    system = plate.system(**pushing(dirichlet=True), sensors=sensors)
+    assert system.E_boundary.at(K).toarray()[0] == pytest.approx([1 - 0.13 * 4])
+
+
 def test_stated_inputs_override_those_that_the_initial_field_suggests():
     plate = Plate()
     system = plate.system(

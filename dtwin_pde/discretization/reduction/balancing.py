@@ -16,7 +16,7 @@ _NOISE_WEIGHT = 0.03
 
 
 def two_sides(snapshots: Snapshots, system: System) -> tuple[Array, ...]:
-    """Return what is reached and what is seen. Noise reaches all, and feedback must see all growth."""
+    """Return what is reached and what is seen. Noise reaches all, and all growth counts."""
     reached, seen, growing = snapshots
     certain = system.initial_covariance.zero and system.process_covariance.zero
     noisy = seen[:, : 0 if certain else None]

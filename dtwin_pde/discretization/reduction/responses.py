@@ -84,7 +84,7 @@ class Snapshots(NamedTuple):
 
 
 def unbiased_ode(projected: System) -> System:
-    """Return the ODE of a projected system, with only the feedthrough that the projection shapes."""
+    """Return the ODE of a projected system, without the feedthrough that is stated."""
     direct = ParametricMatrix((len(projected.outputs), len(projected.inputs)))
     none = ParametricMatrix(projected.D.shape)
     return eliminated(replace(projected, D=none, E=None, E_boundary=direct))
