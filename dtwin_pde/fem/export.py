@@ -11,6 +11,7 @@ from dtwin_pde.errors import Notes, about
 from dtwin_pde.fem.actuation import Driver, read_actuators
 from dtwin_pde.fem.devices import Column, has_unknown_point
 from dtwin_pde.fem.dynamics import dynamics
+from dtwin_pde.fem.eigenvalues import nearest_eigenvalues
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.field_arrays import field_of, sensor_places, split_columns, stated_forcing
 from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
@@ -126,6 +127,7 @@ def export(
         initial_forcing=forcing,
         E_boundary=E_boundary if inputs and E_boundary.terms else None,
         verify=equation.verify,
+        eigensolver=nearest_eigenvalues,
     )
     delay = [each.delay if isinstance(each, Actuator) else 0.0 for each in actuators]
     return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)

@@ -10,7 +10,6 @@ from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
@@ -23,9 +22,9 @@ from dtwin_pde.core.filters.record import Record
 from dtwin_pde.core.filters.routes import Filters, absorb, filters_of, route_of
 from dtwin_pde.core.filters.settings import Time
 from dtwin_pde.core.filters.small_route import MOST_STATES, SmallFilters
-from dtwin_pde.discretization.elimination import eliminated, solved
+from dtwin_pde.discretization.elimination import eliminated
 from dtwin_pde.discretization.reduction.basis import ADVICE, ReducedBasis
-from dtwin_pde.discretization.reduction.projection import whole_projection
+from dtwin_pde.discretization.reduction.lifting import Lifting
 from dtwin_pde.discretization.reduction.provision import find_basis
 from dtwin_pde.discretization.reduction.reference import Reference, reference
 from dtwin_pde.discretization.reduction.responses import Workload
@@ -40,7 +39,7 @@ from dtwin_pde.systems.log import Log, checked_log, table
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sensor_states import with_sensor_states
-from dtwin_pde.systems.signal_ranges import check_small, over_ranges, planned, with_signals_of
+from dtwin_pde.systems.signal_ranges import check_small, planned
 from dtwin_pde.systems.system import System
 
 _FINER = 20  # how much more exact the full-order likelihood is than the reduced one
@@ -77,17 +76,11 @@ class Model:
         if basis is None and comm is not ...:
             basis = find_basis(system, workload, reduction, Ranks(comm))
         self.basis, self.framing = basis, Framing(system, self.step)
-        projected, self._projection = system, None
-        if basis:
-            wide = over_ranges(system)
-            self._projection = basis.projection(wide)
-            projected = with_signals_of(system, basis.apply(wide, self._projection))
-        elif not system.is_ode:
-            self._projection = whole_projection(system)
-            projected = self._projection.apply(system)
-        self._projected = with_sensor_states(projected)
-        self.small = eliminated(self._projected)
-        self._lifts: tuple[Array, Array, Array] | None = None
+        self._lifting = Lifting.of(system, basis)
+        # A whole field of pressure takes many unknowns, which the filters can do without.
+        constrained = basis and system.blocks.kernel
+        lean = Lifting.of(system, basis, fields=False) if constrained else self._lifting
+        self.small = eliminated(lean.projected)
         check_ramps(system, time.inputs)
         if not system.is_ode:
             check_small(self.small)
@@ -174,7 +167,7 @@ class Model:
         model, none = copy.copy(self), Parameters({})
         model.system = replace(self.system.at(parameters), parameters=none)
         model.small = replace(self.small.at(parameters), parameters=none)
-        model._projected = self._projected.at(parameters)
+        model._lifting = self._lifting.knowing(parameters)
         model.time = replace(self.time, update_every=limits.SAMPLES)
         return model
 
@@ -215,49 +208,23 @@ class Model:
     @cached_property
     def lifting(self) -> Matrix:
         """Maps a state of `small` to a state of `system`, at the prior's median."""
-        if self._projection is None:
-            return sparse.eye_array(self.system.states, self.small.states)
-        if self.system.is_ode:
-            return _padded(self._projection.trial, self.small.states)
         return self.lifting_at(self.system.parameters.median())
 
     def lifting_at(self, parameters: Array) -> Matrix:
-        """Algebraic unknowns follow the others in a way that may depend on the parameters."""
-        if self.system.is_ode:
-            return self.lifting
-        return self._full(self._small_lifts(parameters)[0])
+        return self._lifting.matrix(self.system.completed(parameters))
 
     def lift(self, states: Array, known: Array, parameters: Array) -> Array:
         """Return full states for small ones, shape (n,) or (n, k). `known` is as in `Sample`."""
-        if self.system.is_ode:
-            return self.lifting @ states
-        from_state, from_forcing = self._small_lifts(parameters)
-        forcing = np.roll(_padded(known[None], from_forcing.shape[1])[0], len(self.system.inputs))
-        return self._full(((from_state @ states).T + from_forcing @ forcing).T)
+        return self._lifting.lift(states, known, self.system.completed(parameters))
 
     def restrict(self, state: Array) -> Array:
-        small = state if self._projection is None else self._projection.dual.T @ state
-        return (
-            self._projected.blocks.differential.T @ _padded(small[None], self._projected.states)[0]
-        )
+        return self._lifting.restrict(state)
 
     def reference(self, parameters: Array) -> System:
         """Return a small ODE that is as good as the full system at these parameters."""
         parameters = self.system.completed(parameters)
         fine = reference(self.system, parameters, self.workload, self.reduction.tolerance / _FINER)
         return eliminated(with_sensor_states(fine.small))
-
-    def _small_lifts(self, parameters: Array) -> tuple[Array, Array]:
-        lifts, parameters = self._lifts, self.system.completed(parameters)
-        if lifts is None or not np.array_equal(lifts[0], parameters):
-            found = solved(self._projected, parameters[None])
-            lifts = self._lifts = parameters.copy(), found.from_state()[0], found.from_forcing()[0]
-        return lifts[1:]
-
-    def _full(self, unknowns: Array) -> Array:
-        assert self._projection is not None
-        trial = self._projection.trial
-        return self.system.blocks.gauged(trial @ unknowns[: trial.shape[1]])
 
     def full_order_log_likelihood(
         self, parameters: Array, record: Record, initial: Belief | None = None
@@ -301,8 +268,3 @@ class Model:
     ) -> Array:
         """Return the log-likelihood of each parameter vector without time.scheme's error."""
         return absorb(filters_of(self.small, parameters, "exact", initial), record)
-
-
-def _padded(matrix: Array, columns: int) -> Array:
-    added = columns - matrix.shape[1]
-    return np.pad(matrix, ((0, 0), (0, added))) if added else matrix

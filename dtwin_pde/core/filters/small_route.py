@@ -204,6 +204,8 @@ def _filter(
                 if (row - start) % (4 * _CHECK_EVERY) == 4 * _CHECK_EVERY - 1:
                     kalman.flush(root)
                     kalman.flush(mean)
+                if not noisy and row == start:
+                    frozen = _certain(root)
                 if noisy and not frozen and (row - start) % _CHECK_EVERY < 2:
                     settled = _settled(root, kalman_gains, earlier)
                     frozen = settled and (row - start) % _CHECK_EVERY == 1
@@ -238,6 +240,15 @@ def _add_noise(moved: Lanes, noise_root: Lanes, root: Lanes) -> None:
                 entry = moved[i, j]
                 first, second = moved[k, j] - upper * entry, moved[other, j] - lower * entry
                 moved[k, j], moved[other, j] = first, second
+
+
+@helper
+def _certain(root: Lanes) -> bool:
+    """Whether the state is known exactly. Without noise it then stays so."""
+    for i in range(len(root)):
+        if any_lane(row_dot(root, i, root, i, len(root)) > 0.0):
+            return False
+    return True
 
 
 @helper

@@ -47,8 +47,8 @@ class ReducedBasis:
     version: int = 2
     tests: Array | None = None
 
-    def projection(self, system: System) -> Projection:
-        return Projector(system).onto(self.vectors, self.tests)
+    def projection(self, system: System, *, fields: bool = True) -> Projection:
+        return Projector(system, fields=fields).onto(self.vectors, self.tests)
 
     def apply(self, system: System, projection: Projection | None = None) -> System:
         projected = (projection or self.projection(system)).apply(system)

@@ -7,26 +7,42 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.discretization.elimination import solved
-from dtwin_pde.discretization.reduction.projection import Projection
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
+from dtwin_pde.discretization.reduction.projection import Projection, whole_projection
+from dtwin_pde.systems.sensor_states import with_sensor_states
+from dtwin_pde.systems.signal_ranges import over_ranges, with_signals_of
 from dtwin_pde.systems.system import System
 
 
 class Lifting:
-    """`projected` is the `projection` of the system, if it has one, and then its sensors' states."""
+    """`projected` is the system after any `projection`, followed by the states of its sensors."""
 
     def __init__(self, system: System, projection: Projection | None, projected: System) -> None:
-        self._system, self._projection, self._projected = system, projection, projected
+        self._system, self._projection, self.projected = system, projection, projected
         self._last: tuple[Array, Array, Array] | None = None
 
+    @classmethod
+    def of(cls, system: System, basis: ReducedBasis | None, *, fields: bool = True) -> Lifting:
+        """Without `fields`, multipliers are right only as far as the sensors read them."""
+        projection, projected = None, system
+        if basis:
+            wide = over_ranges(system)
+            projection = basis.projection(wide, fields=fields)
+            projected = with_signals_of(system, basis.apply(wide, projection))
+        elif not system.is_ode:
+            projection = whole_projection(system)
+            projected = projection.apply(system)
+        return cls(system, projection, with_sensor_states(projected))
+
     def knowing(self, parameters: Array) -> Lifting:
-        return Lifting(self._system, self._projection, self._projected.at(parameters))
+        return Lifting(self._system, self._projection, self.projected.at(parameters))
 
     def matrix(self, parameters: Array) -> Matrix:
         """Algebraic unknowns follow the others in a way that may depend on the parameters."""
         if self._projection is None:
-            return sparse.eye_array(self._system.states, self._projected.states)
+            return sparse.eye_array(self._system.states, self.projected.states)
         if self._system.is_ode:
-            return _padded(self._projection.trial, self._projected.states)
+            return _padded(self._projection.trial, self.projected.states)
         return self._full(self._maps(parameters)[0])
 
     def lift(self, states: Array, known: Array, parameters: Array) -> Array:
@@ -39,12 +55,12 @@ class Lifting:
 
     def restrict(self, state: Array) -> Array:
         small = state if self._projection is None else self._projection.dual.T @ state
-        return self._projected.blocks.differential.T @ _padded(small, self._projected.states)
+        return self.projected.blocks.differential.T @ _padded(small, self.projected.states)
 
     def _maps(self, parameters: Array) -> tuple[Array, Array]:
         last = self._last  # another thread may replace it
         if last is None or not np.array_equal(last[0], parameters):
-            found = solved(self._projected, parameters[None])
+            found = solved(self.projected, parameters[None])
             last = self._last = parameters.copy(), found.from_state()[0], found.from_forcing()[0]
         return last[1:]
 

@@ -101,7 +101,7 @@ class Reducer:
         self.ranks = ranks
         self.random = np.random.default_rng(0)
         self.product = system.inner_product
-        self.projector = Projector(system)
+        self.projector = Projector(system, fields=False)
         self.paired = is_paired(system)
         self.median = system.parameters.median()
         self.energy = _energy_product(system, self.product, workload)

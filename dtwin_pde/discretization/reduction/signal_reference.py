@@ -48,6 +48,6 @@ def signal_reference(
     basis = Reducer(wide, workload, finer, Ranks()).run()
     if basis.error > settings.tolerance:
         raise InputError("no small model follows the system over the values of its signals")
-    projection = basis.projection(wide)
+    projection = basis.projection(wide, fields=False)
     small = with_signals_of(system, basis.apply(wide, projection))
     return SignalReference(small, basis.vectors, projection)
