@@ -9,7 +9,6 @@ from typing import TextIO
 
 from dtwin_pde.cli.standard_input import input_lines
 from dtwin_pde.cli.workspace import open_folder, output_folder, read_case, stop_requests
-from dtwin_pde.core.control.spill_over import warn_of_spill_over
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.realtime import RealtimeUpdater
 from dtwin_pde.core.twin import Twin
@@ -38,7 +37,6 @@ def serve(arguments: Namespace, ranks: Ranks) -> int:
         beside = twin.updater if isinstance(twin.updater, RealtimeUpdater) else None
         if state:
             twin.restore(state["twin"])
-        warn_of_spill_over(model, case.control, twin.notes, ranks)
         ranks.from_root(lambda: open_folder(arguments, folder))
         with stop_requests() as requests:
             if beside and ranks.rank > 0:

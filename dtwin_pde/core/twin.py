@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control import spill_over
 from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.probing import Prober
@@ -80,6 +81,7 @@ class Twin:
         self.notes = Notes()
         self._seed = seed
         designer = Designer(model, control, self.notes)
+        spill_over.warn_of_spill_over(model, control, self.notes, Ranks(comm))
 
         def prepare(ranks: Ranks) -> Learning:
             learner = learner_for(model, inference, seed, ranks)
@@ -282,8 +284,10 @@ class Twin:
         self.updater.restore(twin, list(twin.pending or ()))
         self._loop.restore(twin.loop, self._learner.posterior, twin.designer.gains)
         self._monitor.restore(twin.monitor, self.posterior, self.samples)
+        # The snapshot may come from a release that did not look for spill-over.
+        found = {topic: text for topic, text in self.notes.items() if topic == spill_over.TOPIC}
         self.notes.clear()
-        self.notes.update(twin.notes)
+        self.notes.update(twin.notes | found)
 
     def _pending(self) -> Record | None:
         return Record.of_samples(self.updater.pending) if self.updater.pending else None

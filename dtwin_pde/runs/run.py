@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.control.spill_over import warn_of_spill_over
+from dtwin_pde.core.control.spill_over import spill_over_at
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.format_1 import named
 from dtwin_pde.core.twin import Twin
@@ -91,7 +91,6 @@ class Run:
         self.model = case.build_model(comm, basis)
         settings = case.inference, case.control, case.probing
         self._twin = Twin(self.model, *settings, seed=seed, comm=comm)
-        warn_of_spill_over(self.model, case.control, self._twin.notes, self._ranks)
         field, simulated = case.system.field, self._plant.system.field
         if field and simulated and not comparable(field, simulated):
             self._twin.notes.add(
@@ -267,6 +266,8 @@ class Run:
             cause = "The system has no inputs, so nothing acts on it."
         elif failed := [alarm for alarm in self._twin.alarms if alarm.kind in _FAILURES]:
             cause = " ".join(map(str, failed[:3]))
+        elif spilling := spill_over_at(self.model, self.case.control, self._twin.estimate):
+            cause = spilling
         elif saturated:
             cause = f"{', '.join(saturated)} stayed at the limit: widen control.limits."
         elif "gain" in self._twin.notes and not stabilizing > 0.5:

@@ -9,10 +9,11 @@ from typing import Any, TypedDict
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.spill_over import warn_of_spill_over
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.informed import UNLEARNING, InformedTwin
 from dtwin_pde.core.twin import Twin
-from dtwin_pde.errors import InputError, NumericalError, TwinWarning, check_count
+from dtwin_pde.errors import InputError, Notes, NumericalError, TwinWarning, check_count
 from dtwin_pde.plants.settings import Plant
 from dtwin_pde.plants.simulated import SimulatedPlant
 from dtwin_pde.ranks import Communicator, Ranks
@@ -107,7 +108,7 @@ def study(
     check_count("the number of runs", runs, most=1_000_000)
     ranks = Ranks(comm)
     planned_samples(case)
-    case.build_model(comm)
+    warn_of_spill_over(case.build_model(comm), case.control, Notes(), ranks)
     if truths:
         case = case.varied(
             plant=replace(case.plant or Plant(), parameters=None, initial=None, velocity=None)

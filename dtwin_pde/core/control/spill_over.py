@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,13 +13,16 @@ from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.riccati import solve_riccati, spectral_radius
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.core.filters.model import Model
+from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.errors import InputError, Notes, NotStabilizableError, NumericalError
 from dtwin_pde.ranks import Ranks
-from dtwin_pde.systems.system import System
 
+TOPIC = "spill-over"
 _NEUTRAL = 1e-6  # growth per sample: undamped modes that the loop never touches are no spill-over
+_DISCOUNT = 1 - 1e-5  # as in the twin's own gain, where a neutral mode is out of reach
+_USUAL_TOLERANCE = Reduction().tolerance
 
-_at_the_median: WeakKeyDictionary[Model, System] = WeakKeyDictionary()
+_findings: WeakKeyDictionary[Model, tuple[Control, str | None]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -32,67 +35,82 @@ class Radii:
 
     @property
     def spills(self) -> bool:
-        return self.reduced < 1 < self.full - _NEUTRAL
+        return self.reduced < 1 + _NEUTRAL and self.full > max(self.reduced, 1) + _NEUTRAL
 
 
 def loop_radii(designer: Designer, parameters: Array) -> Radii | None:
     """Close both loops with the steady gains of a twin that knows the parameters, if it has any."""
-    model, twin = designer.model, designer.sampled(parameters, designer.scheme)
-    try:
-        L, N = designer.observer.steady_gains(twin, designer.control.observer_variance)
-        K = solve_riccati(twin.A, twin.B, designer.state_weight(twin.C), designer.input_weight)[1]
-    except NotStabilizableError:
+    twin = designer.sampled(parameters, designer.scheme)
+    gains = _steady_gains(designer, twin, 1.0) or _steady_gains(designer, twin, _DISCOUNT)
+    if gains is None:
         return None
+    # A loose tolerance is what causes spill-over, so the stand-in for the plant must not share it.
+    model = copy.copy(designer.model)
+    tolerance = min(model.reduction.tolerance, _USUAL_TOLERANCE)
+    model.reduction = replace(model.reduction, tolerance=tolerance)
+    model.small = model.reference(parameters)
     at_full_order = copy.copy(designer)
-    at_full_order.model = copy.copy(model)
-    at_full_order.model.small = _reference(model, parameters)
+    at_full_order.model = model
     reduced, full = (
-        spectral_radius(_coupled(each.sampled(parameters, "exact"), twin, K, L, N))
+        spectral_radius(_coupled(each.sampled(parameters, "exact"), twin, *gains))
         for each in (designer, at_full_order)
     )
     return Radii(parameters, reduced, full)
 
 
 def describe_spill_over(model: Model, radii: Radii) -> str:
+    parameters = model.system.parameters
+    where = f" at {parameters.describe(radii.parameters)}" if len(parameters) else ""
     doubling = model.step * math.log(2) / math.log(radii.full)
     capped = model.basis and model.basis.error > model.reduction.tolerance
     remedy = "Raise reduction.max_states" if capped else "Lower reduction.tolerance"
     return (
-        f"Spill-over at {model.system.parameters.describe(radii.parameters)}: the feedback "
-        f"stabilises the reduced model of {model.small.states} states, but not the full one, where "
-        f"a mode doubles in every {doubling:.3g} units of time. {remedy}, or make the feedback "
-        "gentler with a larger control.input_weight."
+        f"Spill-over{where}: the feedback stabilises the reduced model of {model.small.states} "
+        f"states, but not the full one, where a mode doubles in every {doubling:.3g} units of "
+        f"time. {remedy}, or make the feedback gentler with a larger control.input_weight."
     )
 
 
-def warn_of_spill_over(model: Model, control: Control, notes: Notes, ranks: Ranks) -> None:
-    """Try the loop at the prior's median. It is collective.
+def spill_over_at(model: Model, control: Control, parameters: Array) -> str | None:
+    """Return a warning if the loop spills over at these parameters, or could not be tried."""
+    if not (model.basis and model.system.inputs):
+        return None
+    try:
+        radii = loop_radii(Designer(model, control, Notes()), parameters)
+    except (InputError, NumericalError) as error:
+        return f"The loop was not checked for spill-over: {error}"
+    return describe_spill_over(model, radii) if radii and radii.spills else None
 
-    A symmetric system is spared the cost: what its basis leaves out decays fastest.
+
+def warn_of_spill_over(model: Model, control: Control, notes: Notes, ranks: Ranks) -> None:
+    """Try the loop at the prior's median, once for all twins of a case. It is collective.
+
+    A well reduced symmetric system is spared the cost: what its basis leaves out decays fastest.
     """
-    system = model.system
-    if not (model.basis and system.inputs) or system.symmetric:
+    system, basis = model.system, model.basis
+    if not (basis and system.inputs) or (basis.error <= _USUAL_TOLERANCE and system.symmetric):
         return
 
     def finding() -> str | None:
-        try:
-            radii = loop_radii(Designer(model, control, Notes()), system.parameters.median())
-        except (InputError, NumericalError) as error:
-            return f"The loop was not checked for spill-over: {error}"
-        return describe_spill_over(model, radii) if radii and radii.spills else None
+        if model not in _findings or _findings[model][0] is not control:
+            _findings[model] = control, spill_over_at(model, control, system.parameters.median())
+        return _findings[model][1]
 
     if text := ranks.from_root(finding):
-        notes.add("spill-over", text)
+        notes.add(TOPIC, text)
 
 
-def _reference(model: Model, parameters: Array) -> System:
-    signals = model.small.signals
-    frozen = np.append(parameters, signals.typical if signals else [])
-    if not np.array_equal(parameters, model.system.parameters.median()):
-        return model.reference(frozen)
-    if model not in _at_the_median:
-        _at_the_median[model] = model.reference(frozen)
-    return _at_the_median[model]
+def _steady_gains(
+    designer: Designer, twin: Sampled, discount: float
+) -> tuple[Array, Array, Array | None] | None:
+    """Return K, L and N, as in `ClosedLoop.of`."""
+    twin = replace(twin, A=discount * twin.A, B=discount * twin.B)
+    try:
+        L, N = designer.observer.steady_gains(twin, designer.control.observer_variance)
+        K = solve_riccati(twin.A, twin.B, designer.state_weight(twin.C), designer.input_weight)[1]
+    except NotStabilizableError:
+        return None
+    return K, L, N
 
 
 def _coupled(plant: Sampled, twin: Sampled, K: Array, L: Array, N: Array | None) -> Array:
