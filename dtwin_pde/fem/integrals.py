@@ -15,7 +15,9 @@ from scipy import sparse
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.compiler import compile_expression, compile_form
+from dtwin_pde.fem.integrands import in_scalars
 from dtwin_pde.fem.meshes.domain import Domain
+from dtwin_pde.fem.quadrature_points import Density, QuadraturePoints
 from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.coordinates import AXES
@@ -23,7 +25,7 @@ from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import Expression
 from dtwin_pde.systems.factoring import separate
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term, sum_over_cells
+from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term
 
 
 def assemble(form: Any) -> Matrix:
@@ -49,7 +51,8 @@ class Integral:
         self._domain, self._space, self._integrand = domain, space, integrand
         self._entities, self._facets, self._rule = entities, facets, rule
         self._cells = domain.cells_of(entities) if facets else entities
-        self._rank = len(ufl.algorithms.extract_arguments(integrand))
+        size = space.dofmap.index_map.size_local * space.dofmap.bs
+        self._shape = (size, size if len(ufl.algorithms.extract_arguments(integrand)) == 2 else 1)
 
     def coordinates(self) -> dict[str, Array]:
         """Return the coordinates of the quadrature points."""
@@ -79,12 +82,12 @@ class Integral:
         fields = {name: values for name, values in fields.items() if name in coefficient.names}
         pairs = separate(coefficient, fields)
         terms: list[Term] = []
-        if pairs is None:
-            terms.append(FieldTerm(FieldCoefficient(coefficient, parameters, fields), *self._parts))
+        if pairs is None and self._density:
+            values = FieldCoefficient(coefficient, parameters, fields)
+            terms.append(FieldTerm(values, *self._density.parts()))
         for amplitude, shape in pairs or []:
             terms.append(scaled(self._assembled(shape.evaluate(fields)), amplitude, parameters))
-        size = self._space.dofmap.index_map.size_local * self._space.dofmap.bs
-        return ParametricMatrix.of((size, size if self._rank == 2 else 1), terms)
+        return ParametricMatrix.of(self._shape, terms)
 
     def _assembled(self, values: Any) -> Matrix:
         if not np.isfinite(values).all():
@@ -95,8 +98,9 @@ class Integral:
                 values
             )
             return assemble(form)
-        if np.ndim(values):  # dolfinx has no function with values at the points of a facet
-            return sparse.csr_array(sum_over_cells(values, *self._parts))
+        # dolfinx has no function with values at the points of a facet.
+        if np.ndim(values):
+            return self._density.summed(values) if self._density else sparse.csr_array(self._shape)
         measure = self._measure(degree=self._rule.degree)
         return float(values) * assemble(compile_form(self._integrand * measure))
 
@@ -111,12 +115,8 @@ class Integral:
         """The cells, or for each facet its cell and its number there."""
         if not self._facets:
             return self._cells
-        topology, dimension = self._domain.mesh.topology, self._domain.dimension
-        topology.create_connectivity(dimension, dimension - 1)
-        topology.create_entity_permutations()
-        sides = topology.connectivity(dimension, dimension - 1).array
-        sides = sides.reshape(len(self._domain.all_cells), -1)[self._cells]
-        numbers = np.argmax(sides == self._entities[:, None], axis=1)
+        self._domain.mesh.topology.create_entity_permutations()
+        numbers = self._domain.sides_of(self._entities)
         return np.column_stack([self._cells, numbers]).astype(np.int32)
 
     @cached_property
@@ -127,47 +127,6 @@ class Integral:
         return coefficient, compile_form(coefficient * self._integrand * self._measure)
 
     @cached_property
-    def _parts(self) -> tuple[Array, Matrix, Matrix]:
-        """Return each point's own matrix, and the two that gather its unknowns: see `FieldTerm`."""
-        mesh, block = self._domain.mesh, self._space.dofmap.bs
-        unknowns = _unrolled(self._space.dofmap.list[self._cells], block)
-        size = self._space.dofmap.index_map.size_local * block
-        gather = sparse.eye_array(size, format="csr")[unknowns.ravel()]
-        density = self._integrand * self._stretch()
-        if self._rank == 1:
-            local = self.evaluate(density).reshape(len(unknowns), -1, unknowns.shape[1], 1)
-            ones = sparse.csr_array(np.ones((len(unknowns), 1)))
-            return local * self._rule.weights[:, None, None], gather, ones
-
-        # An expression takes one argument. The other is each cell's own basis function in turn.
-        own = self._space.ufl_element().basix_element
-        element = basix.ufl.element(
-            own.family,
-            own.cell_type,
-            own.degree,
-            own.lagrange_variant,
-            discontinuous=True,
-            shape=self._space.value_shape or None,
-        )
-        trial = fem.Function(fem.functionspace(mesh, element))
-        density = ufl.replace(density, {ufl.algorithms.extract_arguments(density)[1]: trial})
-        compiled = compile_expression(density, self._rule.points)
-        slots = _unrolled(trial.function_space.dofmap.list[self._cells], block)
-        local = np.empty((len(slots), len(self._rule.weights), slots.shape[1], slots.shape[1]))
-        for column, slot in enumerate(slots.T):
-            trial.x.array[:] = 0.0
-            trial.x.array[slot] = 1.0
-            local[..., column] = compiled.eval(mesh, self._places).reshape(local.shape[:3])
-        local *= self._rule.weights[:, None, None]
-        return local, gather, gather
-
-    def _stretch(self) -> Any:
-        """Return the measure of a cell or facet over that of its reference."""
-        mesh = self._domain.mesh.ufl_domain()
-        if not self._facets:
-            return abs(ufl.JacobianDeterminant(mesh))
-        return ufl.classes.FacetJacobianDeterminant(mesh) if self._domain.dimension > 1 else 1
-
-
-def _unrolled(nodes: Array, block: int) -> Array:
-    return (block * nodes[:, :, None] + np.arange(block)).reshape(len(nodes), -1)
+    def _density(self) -> Density | None:
+        points = QuadraturePoints(self._space, self._places, self._rule)
+        return points.evaluate([in_scalars(self._integrand)])[0][0]

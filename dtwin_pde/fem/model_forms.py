@@ -12,6 +12,7 @@ from dtwin_pde.fem.boundary_forms import BoundaryForms
 from dtwin_pde.fem.conditions import Conditions, is_condition
 from dtwin_pde.fem.devices import as_column
 from dtwin_pde.fem.dirichlet import Prescribed
+from dtwin_pde.fem.form_errors import explaining_ufl
 from dtwin_pde.fem.geometry import CARTESIAN
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.user_forms import FormReader
@@ -38,7 +39,8 @@ class ModelForms:
         if _is_absent(stiffness):
             return self.read("stiffness", None, 2), self.read("stiffness", None, 1)
         with about("stiffness"):
-            return self.reader.read_affine(self._form("stiffness", stiffness), label="stiffness")
+            form = self._form("stiffness", stiffness)
+            return self.reader.read_affine(form, label="stiffness", needs_trial=True)
 
     def values(self, label: str, conditions: Any) -> ParametricMatrix:
         """Return the column of some Dirichlet conditions, whose values are fixed from now on."""
@@ -70,7 +72,8 @@ class ModelForms:
             mass = self.reader.form(mass)
         with about("stiffness"):
             stiffness = self.reader.form(stiffness)
-        check_unweighted(mass, stiffness, self._notes, geometry=geometry)
+        with explaining_ufl():
+            check_unweighted(mass, stiffness, self._notes, geometry=geometry)
 
     def watch(self, label: str, given: Any) -> None:
         """Watch the Functions and Constants in a field that is no form."""

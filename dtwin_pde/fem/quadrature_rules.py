@@ -71,4 +71,5 @@ def chosen_rule(integrals: list[Any]) -> dict[str, Any]:
 
 def _measure(integral: Any) -> tuple[Any, ...]:
     metadata = {key: np.asarray(value).tolist() for key, value in integral.metadata().items()}
-    return integral.integral_type(), integral.subdomain_id(), metadata
+    tags = id(integral.subdomain_data())
+    return integral.integral_type(), integral.subdomain_id(), tags, metadata

@@ -1,19 +1,21 @@
 """UFL forms that depend on parameters, split into coefficients and forms that do not."""
 
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
-from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, Notes, unknown
+from dtwin_pde.fem.affine_parts import affine_parts
 from dtwin_pde.fem.compiler import compile_form
-from dtwin_pde.fem.integrals import Integral, assemble
+from dtwin_pde.fem.form_checks import by_rank, checked
+from dtwin_pde.fem.form_errors import called, explaining_ufl
+from dtwin_pde.fem.integrals import assemble
+from dtwin_pde.fem.integrands import scalar_integrand
+from dtwin_pde.fem.measures import SYMBOLS, places, warn_if_empty, with_shared_tags
+from dtwin_pde.fem.parameter_factors import ParameterFactors
+from dtwin_pde.fem.quadrature_points import QuadraturePoints
 from dtwin_pde.fem.quadrature_rules import (
     Rule,
     by_rule,
@@ -24,28 +26,14 @@ from dtwin_pde.fem.quadrature_rules import (
 )
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.watch import Watch
+from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.entries import scaled
-from dtwin_pde.systems.expressions import OPERATIONS, Expression, apply, number
-from dtwin_pde.systems.factoring import ONE, product
-from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.expressions import Expression
+from dtwin_pde.systems.parameters import NOMINAL, Parameters
+from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term
 
 _ESTIMATED = "degree_is_estimated"
 _MOST_ENTRIES = 2**27  # of the matrices at all quadrature points of one term: 1 GiB
-_OPERATIONS = {
-    "Sum": "+",
-    "Product": "*",
-    "Division": "/",
-    "Power": "**",
-    "Ln": "log",
-    "MinValue": "min",
-    "MaxValue": "max",
-    "Conditional": "where",
-    "AndCondition": "*",
-    "OrCondition": "max",
-    **dict.fromkeys(("LT", "GT"), "<"),
-    **dict.fromkeys(("LE", "GE"), "<="),
-}
 
 
 class _Symbols(dict[str, Any]):
@@ -62,27 +50,20 @@ class FormReader:
             name: ufl.Constant(space.domain.mesh.ufl_domain()) for name in parameters.varying
         }
         self._names = {constant: name for name, constant in constants.items()}
-        self.symbols = _Symbols(parameters.known)
-        for name, prior in parameters.priors.items():
-            entries = [constants[key] for key in parameters.names[parameters.columns[name]]]
-            self.symbols[name] = ufl.as_vector(entries) if prior.size else entries[0]
-        self.symbols.update({name: constants[name] for name in parameters.signals})
+        self.symbols = self._by_name(constants, ufl.as_vector)
+        typical = dict(zip(parameters.names, parameters.median().tolist(), strict=True))
+        self._numbers = self._by_name(
+            dict.fromkeys(parameters.signals, NOMINAL) | typical, np.array
+        )
+        self._factors = ParameterFactors(self._names)
         self._watch = Watch()
         self._watch.add(space.domain.mesh, "the space")
-        self._fields: dict[Any, str] = {}
-        self._uncertain: Callable[[Any], bool] = cache(
-            lambda node: node in self._names or any(map(self._uncertain, node.ufl_operands))
-        )
-        self._has_arguments: Callable[[Any], bool] = cache(
-            lambda node: (
-                isinstance(node, classes.Argument)
-                or any(map(self._has_arguments, node.ufl_operands))
-            )
-        )
 
     def form(self, given: Any) -> Any:
         """`given` is a form, or a function from the mapping of parameters to one."""
-        return given(self.symbols) if callable(given) and not isinstance(given, ufl.Form) else given
+        if callable(given) and not isinstance(given, ufl.form.BaseForm | ufl.core.expr.Expr):
+            given = called(given, self.symbols, self._numbers)
+        return with_shared_tags(given) if isinstance(given, ufl.Form) else given
 
     def watch(self, thing: Any, label: str) -> None:
         """Add a Constant or Function that the system uses outside its forms."""
@@ -93,107 +74,86 @@ class FormReader:
         return self._watch
 
     def read_affine(
-        self, given: Any, *, label: str = "a form"
+        self, given: Any, *, label: str = "a form", needs_trial: bool = False
     ) -> tuple[ParametricMatrix, ParametricMatrix]:
         """Return a form's bilinear part, and its terms without a trial function as a column."""
-        form, column = self.form(given), ParametricMatrix((self.space.size, 1))
-        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
-            return self.read(form, 2), column
-        if not (load := ufl.rhs(form)).empty():
-            form, column = ufl.lhs(form), -self.read(load, 1, label=label)
-        return self.read(form, 2, label=label), column
+        bilinear, linear = self._by_rank(given, 2, label)
+        if needs_trial:
+            _check_has_trial(bilinear, linear)
+        return self._matrix(bilinear, 2), self._matrix(linear, 1)
 
     def read(self, given: Any, rank: int, *, label: str = "a form") -> ParametricMatrix:
-        form = self.form(given)
-        kind = "bilinear" if rank == 2 else "linear"
-        if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
+        bilinear, linear = self._by_rank(given, rank, label)
+        if rank == 1 and not bilinear.empty():
             raise InputError(
-                f"give a {kind} UFL form, or a function of the parameters that returns one"
+                "give a linear UFL form, with the test function alone; a term that has the trial "
+                "function too belongs in the stiffness"
             )
-        if any(
-            argument.ufl_function_space() != self.space.functions for argument in form.arguments()
-        ):
-            raise InputError("its test and trial functions must be of the given function space")
-        for thing in (*form.constants(), *form.coefficients()):
-            if thing not in self._names:
-                self.watch(thing, label)
-        shape = (self.space.size, self.space.size if rank == 2 else 1)
-        total, plain = ParametricMatrix(shape), dict[Expression, list[Any]]()
-        for integral in self._with_fixed_rules(form):
+        if rank == 2 and not linear.empty():
+            _check_has_trial(bilinear, linear)
+            raise InputError(
+                "a term has no trial function, as in (y - 20) * v * dx. This form acts on a rate "
+                "of change, so leave out the constant or the last step's value: write y * v * dx"
+            )
+        return self._matrix(bilinear if rank == 2 else linear, rank)
+
+    def _by_name(self, entries: Mapping[str, Any], vector: Callable[[Any], Any]) -> _Symbols:
+        parameters = self.parameters
+        symbols = _Symbols(parameters.known)
+        for name, prior in parameters.priors.items():
+            own = [entries[key] for key in parameters.names[parameters.columns[name]]]
+            symbols[name] = vector(own) if prior.size else own[0]
+        symbols.update({name: entries[name] for name in parameters.signals})
+        return symbols
+
+    def _by_rank(self, given: Any, rank: int, label: str) -> tuple[Any, Any]:
+        form = self.form(given)
+        with explaining_ufl():
+            form = checked(form, rank, self.space, self._names)
+            if form.empty():
+                return form, form
+            for thing in (*form.constants(), *form.coefficients()):
+                if thing not in self._names:
+                    self.watch(thing, label)
+            for integral in form.integrals():
+                warn_if_empty(self.space.domain, integral, label, self._notes)
+            return by_rank(form, self.space)
+
+    def _matrix(self, form: Any, rank: int) -> ParametricMatrix:
+        with explaining_ufl():
+            terms = list(self._terms(form, rank))
+        return ParametricMatrix.of((self.space.size, self.space.size if rank == 2 else 1), terms)
+
+    def _terms(self, form: Any, rank: int) -> Iterator[Term]:
+        plain: dict[Expression, list[Any]] = {}
+        for group in by_rule(form):
+            integral = self._merged(group)
             integrand = integral.integrand()
-            if self._uncertain(integrand):
-                integrand = expand_indices(remove_complex_nodes(expand_derivatives(integrand)))
-            grouped: dict[Expression, Any] = {}
-            for coefficient, rest in self._split(integrand):
-                grouped[coefficient] = (
-                    grouped[coefficient] + rest if coefficient in grouped else rest
-                )
-            for coefficient, rest in grouped.items():
-                if coefficient.names.issubset(self.parameters.varying):
+            if self._factors.uncertain(integrand):
+                integrand = scalar_integrand(integral)
+            varying = {}
+            for coefficient, rest in self._factors.split(integrand).items():
+                if self._factors.is_uniform(coefficient):
                     plain.setdefault(coefficient, []).append(integral.reconstruct(integrand=rest))
                 else:
-                    total += self._pointwise(integral, coefficient, rest, rank)
+                    varying[coefficient] = rest
+            if varying:
+                yield from self._pointwise(integral, varying, rank)
         for coefficient, integrals in plain.items():
-            matrix = assemble(compile_form(ufl.Form(integrals)))
-            if not np.isfinite(matrix.data).all():
-                raise InputError("the assembled form is not finite")
-            total += ParametricMatrix.of(shape, [scaled(matrix, coefficient, self.parameters)])
-        return total
+            for compiled in _compiled(integrals):
+                matrix = assemble(compiled)
+                if not np.isfinite(matrix.data).all():
+                    raise InputError("the assembled form is not finite")
+                yield scaled(matrix, coefficient, self.parameters)
 
-    def _with_fixed_rules(self, form: Any) -> Iterator[Any]:
-        """Yield the integrals, each with the rule that dolfinx would use before they are split."""
-        for group in by_rule(form):
-            if not any(self._uncertain(integral.integrand()) for integral in group):
-                yield from group
-                continue
-            rule = chosen_rule(group) | {_ESTIMATED: "quadrature_degree" not in group[0].metadata()}
-            yield from (integral.reconstruct(metadata=rule) for integral in group)
-
-    def _split(self, node: Any) -> Iterator[tuple[Expression, Any]]:
-        """Yield (coefficient, rest): rest has no parameter, and the products sum to the node."""
-        if not self._uncertain(node):
-            yield ONE, node
-            return
-        bare = not self._has_arguments(node)
-        if bare and (whole := self._expression(node)).names.issubset(self.parameters.varying):
-            yield whole, ufl.as_ufl(1)
-        elif isinstance(node, classes.Sum):
-            for operand in node.ufl_operands:
-                yield from self._split(operand)
-        elif isinstance(node, classes.Product):
-            first, second = (list(self._split(operand)) for operand in node.ufl_operands)
-            yield from ((product(a, b), r * s) for a, r in first for b, s in second)
-        elif isinstance(node, classes.Division):
-            above, below = node.ufl_operands
-            for coefficient, rest in self._split(above):
-                if self._uncertain(below):
-                    yield apply("/", coefficient, self._expression(below)), rest
-                else:
-                    yield coefficient, rest / below
-        elif bare:
-            yield whole, ufl.as_ufl(1)
-        else:
-            raise InputError(
-                f"a parameter and a test or trial function meet inside {type(node).__name__}; "
-                "write the parameter as a factor outside it"
-            )
-
-    def _expression(self, node: Any) -> Expression:
-        """Translate a scalar. Each part without parameters becomes a named field."""
-        if node in self._names:
-            return Expression("name", (self._names[node],))
-        if isinstance(node, classes.RealValue | classes.Zero):
-            return number(float(node))
-        if not self._uncertain(node) and not isinstance(node, classes.Condition):
-            return Expression(
-                "name", (self._fields.setdefault(node, f"field {len(self._fields)}"),)
-            )
-        kind = type(node).__name__
-        operation = _OPERATIONS.get(kind, kind.lower())
-        if operation not in OPERATIONS:
-            raise InputError(f"a parameter inside UFL's {kind} is not supported")
-        operands = [self._expression(operand) for operand in node.ufl_operands]
-        return apply(operation, *(reversed(operands) if kind in ("GT", "GE") else operands))
+    def _merged(self, group: Sequence[Any]) -> Any:
+        """Return one integral, with the rule that dolfinx would use before it is split."""
+        first = group[0]
+        integral = first.reconstruct(sum(each.integrand() for each in group))
+        if not self._factors.uncertain(integral.integrand()):
+            return integral
+        estimated = "quadrature_degree" not in first.metadata()
+        return integral.reconstruct(metadata=chosen_rule([integral]) | {_ESTIMATED: estimated})
 
     def _affordable_rule(self, metadata: dict[str, Any], entries: int, *, facets: bool) -> Rule:
         """Lower a degree that UFL has only guessed, if `entries` at each point would not fit."""
@@ -214,32 +174,54 @@ class FormReader:
         return rule
 
     def _pointwise(
-        self, integral: Any, coefficient: Expression, rest: Any, rank: int
-    ) -> ParametricMatrix:
+        self, integral: Any, rests: Mapping[Expression, Any], rank: int
+    ) -> Iterator[Term]:
+        """Yield the terms whose coefficients mix the parameters with functions of x."""
         space, kind = self.space, integral.integral_type()
-        if kind not in ("cell", "exterior_facet"):
+        if kind not in SYMBOLS:
             raise InputError(
-                "on inner facets, write a coefficient as (parameters) * (function of x)"
+                f"in a {kind} integral, write a coefficient as (parameters) * (function of x)"
             )
-        facets = kind == "exterior_facet"
-        entities = _entities(integral, space.domain.exterior if facets else space.domain.all_cells)
-        if not len(entities):
-            return ParametricMatrix((space.size, space.size if rank == 2 else 1))
-        entries = len(entities) * space.functions.element.space_dimension**rank
-        rule = self._affordable_rule(integral.metadata(), entries, facets=facets)
-        pointwise = Integral(
-            space.domain, space.functions, rest, entities, facets=facets, rule=rule
+        where = places(space.domain, integral)
+        if not len(where):
+            return
+        unknowns = space.functions.element.space_dimension * (2 if kind == "interior_facet" else 1)
+        entries = len(where) * unknowns**rank
+        rule = self._affordable_rule(integral.metadata(), entries, facets=kind != "cell")
+        names = frozenset().union(*(coefficient.names for coefficient in rests))
+        used = {name: node for node, name in self._factors.fields.items() if name in names}
+        densities, values = QuadraturePoints(space.functions, where, rule).evaluate(
+            list(rests.values()), list(used.values())
         )
-        used = {name: node for node, name in self._fields.items() if name in coefficient.names}
-        values = pointwise.evaluate(ufl.as_vector(list(used.values()))).reshape(-1, len(used))
-        return pointwise.matrix(
-            coefficient, self.parameters, dict(zip(used, values.T, strict=True))
-        )
+        for coefficient, density in zip(rests, densities, strict=True):
+            if density is None:
+                continue
+            fields = {n: v for n, v in zip(used, values, strict=True) if n in coefficient.names}
+            parts = affine_parts(coefficient, fields)
+            if parts is None:
+                yield FieldTerm(
+                    FieldCoefficient(coefficient, self.parameters, fields), *density.parts()
+                )
+            for amplitude, shape in parts or []:
+                yield scaled(density.summed(shape), amplitude, self.parameters)
 
 
-def _entities(integral: Any, everywhere: Array) -> Array:
-    marks = integral.subdomain_id()
-    if marks in ("everywhere", "otherwise"):
-        return everywhere
-    tags = integral.subdomain_data()
-    return np.intersect1d(tags.indices[np.isin(tags.values, marks)], everywhere).astype(np.int32)
+def _compiled(integrals: Sequence[Any]) -> Iterator[Any]:
+    """dolfinx takes one set of tags for each kind of measure, so others go in further forms."""
+    forms: list[list[Any]] = []
+    seen: dict[str, dict[int, int]] = {}
+    for integral in integrals:
+        tags = seen.setdefault(integral.integral_type(), {})
+        index = tags.setdefault(id(integral.subdomain_data()), len(tags))
+        if index == len(forms):
+            forms.append([])
+        forms[index].append(integral)
+    return (compile_form(ufl.Form(each)) for each in forms)
+
+
+def _check_has_trial(bilinear: Any, linear: Any) -> None:
+    if bilinear.empty() and not linear.empty():
+        raise InputError(
+            "give a bilinear UFL form; this one lacks the test or the trial function. Write the "
+            "unknown as ufl.TrialFunction(space), not as a fem.Function."
+        )

@@ -1,6 +1,5 @@
 """Noticing that a Constant, a Function or the mesh has changed since its values were assembled."""
 
-import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,12 @@ _REMEDY = (
 
 
 class _Seen(NamedTuple):
+    """`live` is a view of the thing's own memory, and `stored` a copy of its bytes."""
+
     thing: Any
-    digest: bytes
-    complaint: str
+    label: str
+    live: memoryview
+    stored: bytearray
 
 
 class Watch:
@@ -28,21 +30,15 @@ class Watch:
 
     def add(self, thing: Any, label: str) -> None:
         """Remember a Constant, Function or mesh of dolfinx. `label` says where it is used."""
-        if id(thing) in self._seen:
-            return
-        values = _values(thing)
-        if hasattr(thing, "geometry"):
-            complaint = "the mesh's coordinates have changed since the system was built. "
-            complaint += "The system holds the old ones: build it again."
-        else:
-            complaint = f"{_name(thing, values)} in {label} has changed since the system was "
-            complaint += f"built. {_REMEDY}"
-        self._seen[id(thing)] = _Seen(thing, _digest(values), complaint)
+        if id(thing) not in self._seen:
+            live = _values(thing).data
+            self._seen[id(thing)] = _Seen(thing, label, live, bytearray(live))
 
     def __call__(self) -> None:
+        # This runs at every sample. A bytearray compares by memcmp, and NaN then equals itself.
         for seen in self._seen.values():
-            if _digest(_values(seen.thing)) != seen.digest:
-                raise InputError(seen.complaint)
+            if seen.stored != seen.live:
+                raise InputError(_complaint(seen))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Watch":
         return self
@@ -58,11 +54,15 @@ def _values(thing: Any) -> Array:
     return np.asarray(thing.x.array if hasattr(thing, "x") else thing.value)
 
 
-def _name(thing: Any, values: Array) -> str:
-    if hasattr(thing, "x"):
-        return f"the Function {thing.name!r}"
-    return f"the Constant that was {first_few([f'{value:g}' for value in values.ravel()], 4)}"
-
-
-def _digest(values: Array) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(values).data).digest()
+def _complaint(seen: _Seen) -> str:
+    changed = "changed since the system was built"
+    if hasattr(seen.thing, "geometry"):
+        return f"the mesh's coordinates have {changed}. It holds the old ones: build it again."
+    if hasattr(seen.thing, "x"):
+        return f"the Function {seen.thing.name!r} in {seen.label} has {changed}. {_REMEDY}"
+    now = _values(seen.thing)
+    old, new = (
+        first_few([str(value) for value in values], 4)
+        for values in (np.frombuffer(seen.stored, now.dtype), now.ravel())
+    )
+    return f"a Constant in {seen.label} has {changed}, from {old} to {new}. {_REMEDY}"

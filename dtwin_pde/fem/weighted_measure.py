@@ -4,11 +4,10 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import has_type
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dtwin_pde.errors import InputError, Notes
+from dtwin_pde.fem.integrands import scalar_integrand
 
 _REMEDY = (
     "Boxes, regions and boundaries of devices do not see a factor inside a form. Give it as "
@@ -56,8 +55,5 @@ def _factors_of_all(form: Any, counts: Any) -> set[Any]:
         return {node} if spatial and not has_type(node, classes.Argument) else set()
 
     integrals = form.integrals_by_type("cell") if isinstance(form, ufl.Form) else ()
-    terms = [
-        expand_indices(remove_complex_nodes(expand_derivatives(integral.integrand())))
-        for integral in integrals
-    ]
+    terms = [scalar_integrand(integral) for integral in integrals]
     return set.intersection(*[factors(term) for term in terms if counts(term)] or [set()])
