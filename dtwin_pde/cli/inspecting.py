@@ -62,10 +62,12 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
     points = ["at the prior's median"] if report["parameters"] else []
     if signals := case.system.signals:
         points.append(f"with {signals.describe(signals.typical)}")
-    where = ", ".join(points)
+    where, digits = ", ".join(points), 2 if report.get("eigenvalues_rough") else 7
     for k, (real, imaginary) in enumerate(report["eigenvalues"]):
-        text = f"{real:.7g}" + (f" ± {imaginary:.7g}i" if imaginary else "")
+        text = f"{real:.{digits}g}" + (f" ± {imaginary:.{digits}g}i" if imaginary else "")
         rows.append(["", text] if k else [label, f"{text}  ({where})" if where else text])
+    if report.get("eigenvalues_rough"):
+        rows.append(["", "These are rough: A is so far from normal that round-off moves them."])
     if reduction := report.get("reduction"):
         error = number(reduction["validation_error"])
         rows.append(

@@ -12,10 +12,11 @@ from dtwin_pde.core.filters.model import Model
 from dtwin_pde.errors import InputError, Notes, NumericalError
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
-from dtwin_pde.studies.spectrum import leading_eigenvalues
+from dtwin_pde.studies.spectrum import leading_eigenvalues, moved_by_round_off
 from dtwin_pde.systems.system import System
 
 _LOST = 1e-6
+_SPURIOUS = 1.0  # e-folds of growth in a run
 _SPILL_OVER_DRAWS = 3  # beside the median; each costs a reference model
 
 
@@ -43,7 +44,8 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
     if case.plant and case.time.step:
         case.simulated_plant()
     model = None if case.time.step is None else case.build_model(comm)
-    report["eigenvalues"], problems = ranks.from_root(lambda: _eigenvalues(system, model))
+    spectrum, problems = ranks.from_root(lambda: _eigenvalues(system, model))
+    report |= spectrum
     if system.period:
         report["period"] = system.period
     if model is None:
@@ -65,7 +67,8 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
     }
     if model.basis:
         report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
-
+        problems += _spurious_growth(model, report["eigenvalues"])
+    problems += _blind_observer(case, growth)
     if model.basis and system.inputs:
         report["spill_over"], spilling = _spill_over(designer, ranks)
         problems += spilling
@@ -85,16 +88,46 @@ def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
     return report | {"problems": problems + _sampling_problems(case, model, rates)}
 
 
-def _eigenvalues(system: System, model: Model | None) -> tuple[list[list[float]], list[str]]:
+def _eigenvalues(system: System, model: Model | None) -> tuple[dict[str, Any], list[str]]:
     """Return the leading ones at the prior's median, or the reason why there are none."""
     median, hints = system.parameters.median(), None
     if model and model.basis and (small := model.small.evaluate(median[None])).finite:
         hints = np.linalg.eigvals(small.A[0])
     try:
         values = leading_eigenvalues(system, median, hints)
+        rough = moved_by_round_off(system, median, values)
     except NumericalError as error:
-        return [], [f"No eigenvalues were found at the prior's median: {error}."]
-    return [[value.real, value.imag] for value in values.tolist()], []
+        return {"eigenvalues": []}, [f"No eigenvalues were found at the prior's median: {error}."]
+    pairs = [[value.real, value.imag] for value in values.tolist()]
+    return {"eigenvalues": pairs, "eigenvalues_rough": rough}, []
+
+
+def _spurious_growth(model: Model, eigenvalues: list[list[float]]) -> list[str]:
+    """A projection can make up a growing mode, which the twin would then fight."""
+    small = model.small.evaluate(model.system.parameters.median()[None])
+    if not (eigenvalues and small.finite):
+        return []
+    reduced, full = np.linalg.eigvals(small.A[0]).real.max(), eigenvalues[0][0]
+    if (reduced - max(full, 0.0)) * model.step * model.workload.samples < _SPURIOUS:
+        return []
+    return [
+        f"The reduced model has a growth rate of {reduced:.4g} at the prior's median, and the full "
+        f"one of {full:.4g}. Do not trust it: lower reduction.tolerance, or set it to 0."
+    ]
+
+
+def _blind_observer(case: Case, growth: Array) -> list[str]:
+    system = case.system
+    certain = system.initial_covariance.zero and system.process_covariance.zero
+    if not (certain and system.inputs and case.control.observer == "kalman"):
+        return []
+    if not growth.max() * (case.time.step or 0.0) > _LOST:
+        return []
+    return [
+        "The plant may be unstable, but with a certain initial state and no process noise the "
+        "sensors never correct the twin's state, so any error grows: give initial.variance or "
+        "noise.process_variance."
+    ]
 
 
 def _spill_over(designer: Designer, ranks: Ranks) -> tuple[list[dict[str, Any]], list[str]]:

@@ -15,6 +15,7 @@ LEADING = 6
 _DENSE_UP_TO = 500  # states
 _MOST_SEARCHES = 10  # each costs a factorisation
 _SAME = 1e-7  # of an eigenvalue's size
+_SHAKE, _FIRM = 1e-14, 1e-6  # relative changes of A, and of an eigenvalue that can be trusted
 _INFINITE = 1e6  # times the distance of a target's nearest eigenvalue: round-off of θ = 0
 
 
@@ -26,16 +27,9 @@ def leading_eigenvalues(system: System, parameters: Array, hints: Array | None =
     Args:
         hints: where to look in a large system too, such as a reduced model's eigenvalues.
     """
-    fixed = system.at(np.append(parameters, system.signals.typical if system.signals else []))
+    fixed = system.at(parameters)
     if system.period or system.states <= _DENSE_UP_TO:
-        rates = ordinary(fixed).evaluate(parameters[None]).A[0]
-        if not np.isfinite(rates).all():
-            raise NumericalError("the matrices are not finite")
-        values = np.linalg.eigvals(rates).astype(complex)
-        if system.period:
-            factors = _distinct(1 + system.period * values)
-            return _by_falling(np.abs(factors), factors)[:LEADING]
-        return _rightmost(values)[:LEADING]
+        return _dense(_rates(fixed, parameters), system.period)[:LEADING]
 
     A, M = fixed.A.at(parameters), fixed.mass(parameters)
     if not (np.isfinite(A.data).all() and np.isfinite(M.data).all()):
@@ -46,10 +40,43 @@ def leading_eigenvalues(system: System, parameters: Array, hints: Array | None =
     return _search(partial(system.eigensolver or arpack_eigenvalues, A, M), _rightmost(guesses))
 
 
+def moved_by_round_off(system: System, parameters: Array, leading: Array) -> bool:
+    """Whether the first of them comes out otherwise when the last digits of A change.
+
+    Pure transport has such eigenvalues, and no solver can then tell where they are.
+    """
+    fixed, random = system.at(parameters), np.random.default_rng(0)
+    if system.period or system.states <= _DENSE_UP_TO:
+        rates = _rates(fixed, parameters)
+        again = _dense(rates * random.normal(1, _SHAKE, rates.shape), system.period)
+    else:
+        A, nearest = fixed.A.at(parameters).copy(), system.eigensolver or arpack_eigenvalues
+        A.data *= random.normal(1, _SHAKE, A.data.shape)
+        target = complex(leading[0] + _offset(leading[0], leading))
+        again = _upper(nearest(A, fixed.mass(parameters), target, LEADING))
+    return bool(np.abs(again - leading[0]).min(initial=np.inf) > _FIRM * np.abs(leading).max())
+
+
+def _rates(fixed: System, parameters: Array) -> Array:
+    rates = ordinary(fixed).evaluate(parameters[None]).A[0]
+    if not np.isfinite(rates).all():
+        raise NumericalError("the matrices are not finite")
+    return rates
+
+
+def _dense(rates: Array, period: float | None) -> Array:
+    values = np.linalg.eigvals(rates).astype(complex)
+    if period:
+        factors = _distinct(1 + period * values)
+        return _by_falling(np.abs(factors), factors)
+    return _rightmost(values)
+
+
 def _search(nearest: Callable[[complex, int], Array], guesses: Array) -> Array:
     """Look around each guess that could be among the leading ones, and trust none of them."""
     found, waiting = np.empty(0, complex), guesses
     discs: list[tuple[complex, float]] = []  # in each of them, all eigenvalues are known
+    tried: list[tuple[complex, float]] = []
     # The slowest modes come first: they lead when many have the same real part.
     guess = guesses[np.argmin(np.abs(guesses))] if len(guesses) else None
     while guess is not None and len(discs) < _MOST_SEARCHES:
@@ -61,8 +88,10 @@ def _search(nearest: Callable[[complex, int], Array], guesses: Array) -> Array:
         found = _rightmost(np.concatenate([found, new]))
         discs.append((target, distances[finite].max(initial=0.0)))
         # A branch of the spectrum may go on to the right, past the edge of this disc.
-        waiting = _rightmost(np.concatenate([waiting[waiting != guess], found[:1]]))
-        waiting = waiting[_outside(waiting, discs, 0.9)]
+        waiting = _rightmost(np.concatenate([waiting, found[:1]]))
+        # A repeated eigenvalue can fill a disc's whole count, and then lies on its edge.
+        tried.append((guess, _SAME * abs(guess)))
+        waiting = waiting[_outside(waiting, discs, 0.9) & _outside(waiting, tried, 1.0)]
         if len(found) >= LEADING:
             waiting = waiting[waiting.real > found[LEADING - 1].real + _SAME * np.abs(waiting)]
         guess = waiting[0] if len(waiting) else None
