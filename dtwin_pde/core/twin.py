@@ -220,7 +220,10 @@ class Twin:
             return field.function(values)
         self._need_a_sample()
         if not has_point_values(field):
-            raise InputError("a spread needs an element whose unknowns are values at nodes")
+            raise InputError(
+                "a spread needs an element whose unknowns are values at nodes, such as Lagrange "
+                "or DG; for others, function() gives the estimate alone"
+            )
         draws = self._learner.drawn_beliefs(_DRAWS, self._pending())
         rows, now = sparse.eye_array(len(values)), self._moment(self._elapsed())
         widths = deviations(self.model, self.estimate, values, draws, now, rows)

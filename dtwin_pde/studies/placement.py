@@ -24,6 +24,7 @@ from dtwin_pde.systems.written import (
 _DRAWS = 32
 _HIDDEN_PENALTY = 1e6
 _STARTS = 4
+_NOTHING = 1e-8  # nats
 
 
 @dataclass(frozen=True)
@@ -118,10 +119,17 @@ def place(
         labels = (candidates.points[:, : system.field.dimension].round(digits) + 0.0).tolist()
     prior = system.parameters.sample(4000, stream(seed, Purpose.PLACEMENT)).std(axis=0)
     variances = averaged(lambda one: [one.slopes**2 * one.variances(stage) for stage in stages])
+    information = averaged(lambda one: [one.gain(stage) for stage in stages]).round(9)
+    if information[-1] < _NOTHING:
+        Notes().add(
+            "arbitrary",
+            "No candidate tells anything about the parameters, so the choice is arbitrary. "
+            "The plant may stay at rest: give planned inputs, since set points are not followed.",
+        )
     return Placement(
         system.parameters.names,
         [labels[k] for k in chosen],
-        averaged(lambda one: [one.gain(stage) for stage in stages]).round(9),
+        information,
         np.minimum(np.sqrt(variances), prior),
         labels,
         averaged(lambda one: one.gains([], np.arange(len(candidates)))),

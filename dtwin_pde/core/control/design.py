@@ -64,7 +64,8 @@ class Designer:
         self.observer = OBSERVERS[control.observer]
         self.scheme = control.scheme or self.observer.default_scheme or model.time.scheme
         lifting, system = model.lifting, model.system
-        self.memory = max(math.ceil(model.framing.delay / model.step - 1e-9), system.feedthrough)
+        delayed = math.ceil(model.framing.delay / model.step - 1e-9)
+        self.memory = max(delayed, int(system.feedthrough))
         self._added = added = self.memory * len(system.inputs)
         if added > limits.DELAYED_STATES:
             raise InputError(
