@@ -13,12 +13,14 @@ from matplotlib.colors import Normalize
 from PIL import Image
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.errors import first_few
 from dtwin_pde.viz.scene import Scene, grid_of, in_space, sizes
 from dtwin_pde.viz.style import colour_scale, legend_above, panels
 from dtwin_pde.viz.views import TITLES, View, views_of
 
 _ANIMATION_FRAMES = 24
 _PANEL_INCHES = 3.3
+_ROUND_OFF = 1e-5  # of the field: frames have single precision, so smaller errors are no pattern
 
 Scale = tuple[float, float, str]
 
@@ -131,6 +133,7 @@ def show_window(fields: dict[str, Any]) -> None:
             view = views[row]
             bar = f"{view.title} {name}".strip() if column else None
             scene.show(view.frames[name][k], scales[row][name], bar=bar, **_look(view))
+        plotter.render()
 
     plotter.subplot(0, 0)
     plotter.add_slider_widget(
@@ -150,10 +153,12 @@ def _scales(frames: dict[str, Array]) -> dict[str, Scale]:
         np.concatenate([sizes(values) for key in ("plant", "twin") for values in frames[key]])
     )
     errors = np.concatenate([sizes(values) for values in frames["error"]])
+    errors = np.append(errors, _ROUND_OFF * max(-both[0], both[1]))
+    signed = frames["error"][0].ndim == 1
     return {
         "plant": both,
         "twin": both,
-        "error": colour_scale(errors, signed=frames["error"][0].ndim == 1),
+        "error": colour_scale(errors if signed else np.append(errors, 0.0), signed=signed),
     }
 
 
@@ -193,10 +198,14 @@ def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
             axis.plot(
                 *pixels.T, marker, color="black", markerfacecolor="white", markersize=5, label=kind
             )
-            for name, pixel in zip(places if labels else (), pixels, strict=False):
+            # Devices on one boundary share a centre, and their labels would hide each other.
+            together: dict[tuple[float, ...], list[str]] = {}
+            for name, pixel in zip(places if labels else (), pixels.round(), strict=False):
+                together.setdefault(tuple(pixel), []).append(name)
+            for pixel, names in together.items():
                 frame = {"facecolor": "white", "alpha": 0.75, "pad": 0.8, "linewidth": 0}
                 axis.annotate(
-                    name,
+                    first_few(names, 3),
                     pixel,
                     (0, lift),
                     textcoords="offset points",

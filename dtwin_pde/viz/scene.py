@@ -43,7 +43,9 @@ class Scene:
         size = [_WIDTH, round(_WIDTH * self.aspect)]
         self._plotter = plotter or pyvista.Plotter(off_screen=True, window_size=size)
         self._plotter.set_background("white")
-        surface = self._grid.extract_surface(algorithm="dataset_surface")
+        # Where each cell has its own nodes, every face would count as the outside.
+        joined = self._grid.clean(tolerance=1e-9 * extents.max(), produce_merge_map=False)
+        surface = joined.extract_surface(algorithm="dataset_surface")
         outline = surface.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)
         if outline.n_points:
             self._plotter.add_mesh(outline, color="#555555", line_width=1.5)
@@ -82,7 +84,7 @@ class Scene:
             grid = grid.slice_orthogonal(
                 x=centre[0], y=centre[1], z=low + 0.1 * (centre[2] - low)
             ).combine()
-        self._plotter.add_mesh(grid, name="field", reset_camera=False, **style)
+        self._plotter.add_mesh(grid, name="field", reset_camera=False, render=False, **style)
 
     def picture(self, values: Array, scale: tuple[float, float, str], **options: Any) -> Array:
         self.show(values, scale, **options)
@@ -116,7 +118,7 @@ class Scene:
             glyphs["shade"] = np.repeat(sizes(here), shape.n_points)
             style = {"scalars": "shade", "clim": scale[:2], "cmap": _ON_COLOURS, "lighting": False}
         self._plotter.add_mesh(
-            glyphs, name="arrows", reset_camera=False, show_scalar_bar=False, **style
+            glyphs, name="arrows", reset_camera=False, render=False, show_scalar_bar=False, **style
         )
 
     @cached_property

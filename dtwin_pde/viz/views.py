@@ -27,6 +27,7 @@ class View:
     content: Mapping[str, Any]
     second_order: bool = False
     component: int | None = None
+    file_name: str = ""
 
     @property
     def mesh(self) -> dict[str, Any]:
@@ -38,13 +39,18 @@ class View:
 
     @property
     def title(self) -> str:
-        index = "" if self.component is None else f"component {self.component}"
-        return ", ".join(filter(None, [self.name, index]))
+        name = f"sub-space {self.name}" if self.name.isdigit() else self.name
+        return ", ".join(filter(None, [name, self._component_title]))
 
     @property
     def stem(self) -> str:
         """That of its files."""
-        return re.sub(r"\W+", "_", f"fields {self.title}".strip())
+        words = ["fields", self.file_name or self.name, self._component_title]
+        return re.sub(r"\W+", "_", " ".join(filter(None, words)))
+
+    @property
+    def _component_title(self) -> str:
+        return "" if self.component is None else f"component {self.component}"
 
     @property
     def is_vector(self) -> bool:
@@ -78,7 +84,11 @@ class View:
 def views_of(fields: Mapping[str, Any]) -> list[View]:
     """Return none for a fit, which has no frames."""
     parts = fields.get("parts") or ({"": fields} if "frames" in fields else {})
-    return [View(name, part, fields.get("second_order", False)) for name, part in parts.items()]
+    views = [View(name, part, fields.get("second_order", False)) for name, part in parts.items()]
+    # Names such as "c+" and "c-", or "T" and "t" on some file systems, would share their files.
+    if len({view.stem.lower() for view in views}) < len(views):
+        return [replace(view, file_name=str(k)) for k, view in enumerate(views)]
+    return views
 
 
 def inner_points(mesh: Mapping[str, Any]) -> Array:
