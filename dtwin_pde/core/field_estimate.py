@@ -50,7 +50,8 @@ def deviations(
 ) -> Array:
     """Return the posterior's root mean square of rows · (values - centre).
 
-    It has three parts: the draws' means, their own covariances, and what the basis leaves out.
+    Its parts are the draws' means, their own covariances, and what the basis leaves out of the
+    initial state and of the loads. Those last two are estimates, good to a factor of about two.
     """
     system, (parameters, (means, roots)) = model.system, draws
     assert system.field is not None
@@ -69,10 +70,27 @@ def deviations(
 
         elapsed = max(now.elapsed, _AN_INSTANT * model.step)
         columns.append(system.blocks.gauged(initial_remainder(system, at, elapsed, held)))
+    if model.basis:
+        columns.append(_driven_remainder(model, means.mean(axis=0), at, now)[:, None])
     reading = rows @ system.field.spread
     for root in columns:
         variances += ((reading @ root[: reading.shape[1]]) ** 2).sum(axis=1)
     return np.sqrt(variances)
+
+
+def _driven_remainder(model: Model, state: Array, parameters: Array, now: Moment) -> Array:
+    """Estimate what the loads have put outside the basis, which no sensor need notice.
+
+    The lifted state misses the full equations by a residual. This is the response to that residual
+    if it had acted all along, by one backward Euler step that is too short for a mode to grow.
+    """
+    system, small = model.system, model.small.evaluate(parameters[None])
+    forcing, A = np.roll(now.acting, len(system.inputs)), system.A.at(parameters)
+    rate = model.lifting_at(parameters) @ (small.A[0] @ state + small.G[0] @ forcing)
+    loads = A @ model.lift(state, now.acting, parameters) + system.G.at(parameters) @ forcing
+    mass, growth = system.mass(parameters), np.linalg.eigvals(small.A[0]).real.max()
+    pole = max(1 / max(now.elapsed, _AN_INSTANT * model.step), 2 * growth)
+    return system.blocks.gauged(system.factorize(pole * mass - A).solve(loads - mass @ rate))
 
 
 def nodal_rows(field: Field) -> Matrix:
