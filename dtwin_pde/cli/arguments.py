@@ -174,7 +174,6 @@ def parser() -> argparse.ArgumentParser:
     place.add_argument(
         "--component", type=int, default=0, metavar="K", help="that new sensors read (default: 0)"
     )
-    place.add_argument("--subspace", metavar="NAME", help="of a mixed space, that they read")
 
     export = command("export", "inspecting.export", "write the matrices for other tools", "case")
     export.add_argument("file", type=Path, metavar="FILE", help="ending in .mat or .npz")

@@ -1,6 +1,5 @@
 """The command place."""
 
-import json
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
@@ -37,7 +36,6 @@ def place(arguments: Namespace, ranks: Ranks) -> None:
                 component=arguments.component,
                 seed=arguments.seed,
                 comm=ranks.comm,
-                subspace=arguments.subspace,
             )
     ranks.from_root(lambda: _write(arguments, case, found, folder))
     _print_spreads(found)
@@ -58,8 +56,7 @@ def _entries(arguments: Namespace, case: Case, found: Placement) -> str:
     taken = {*case.system.inputs, *case.system.outputs, *case.system.disturbances}
     names = (f"S{k}" for k in count(1) if f"S{k}" not in taken)
     pairs = zip(names, found.chosen, strict=False)
-    reads = f"subspace = {json.dumps(arguments.subspace)}\n" if arguments.subspace else ""
-    reads += f"component = {arguments.component}\n" if arguments.component else ""
+    reads = f"component = {arguments.component}\n" if arguments.component else ""
     return "".join(
         f'\n[[sensors]]\nname = "{name}"\npoint = {point}\n{reads}' for name, point in pairs
     )
