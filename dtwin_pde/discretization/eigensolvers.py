@@ -25,7 +25,8 @@ def rough_eigenvalues(A: Matrix, M: Matrix, factorize: Callable[[Matrix], Solver
     masses = abs(M).sum(axis=1)
     rates = abs(A).sum(axis=1)[masses > 0] / masses[masses > 0]
     rates = rates[rates > 0] if rates.any() else np.ones(1)
-    pole, highest, found = _FIRST_POLE * np.median(rates), _STRIDE * rates.max(), []
+    pole, highest = _FIRST_POLE * np.median(rates), _STRIDE * rates.max()
+    found: list[Array] = []
     while pole < highest:
         theta, residuals = _ritz_values(factorize(A - pole * M), M)
         values = pole + 1 / theta
