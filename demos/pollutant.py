@@ -18,7 +18,7 @@ system = dt.pde_system(
     parameters={"speed": dt.Uniform(0.4, 1.0)},
     mesh={"rectangle": [[0, 4], [0, 1]], "cells": [4 * across, across]},
     diffusion=0.06,
-    advection=["speed * (0.6 + 2.4 * y * (1 - y))", 0],
+    advection=["speed * (0.6 + 2.4 * x[1] * (1 - x[1]))", 0],
     boundary={"left": {"dirichlet": 0}},  # clean water flows in
     actuators=[
         dt.Actuator(name=f"dose{k}", box=[[x, x + 0.3], [0, 1]], smooth=0.2, gain=-3)

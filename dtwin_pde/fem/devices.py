@@ -54,6 +54,14 @@ def as_column(values: Array) -> ParametricMatrix:
     return ParametricMatrix.fixed(sparse.csr_array(values[:, None]))
 
 
+def check_finite(matrix: ParametricMatrix, parameters: Parameters) -> None:
+    probes = parameters.probes()
+    for term in matrix.terms:
+        if not (finite := np.isfinite(term.weights(probes)).all(axis=1)).all():
+            where = parameters.describe(probes[np.argmin(finite)])
+            raise InputError(f"it is not finite at {where}, which the prior allows")
+
+
 def boundary_facets(space: Space, device: Device, *, inner_allowed: bool = False) -> Array:
     facets = space.domain.facets(device.boundary, inner_allowed=inner_allowed)
     if on_axis(space.domain, space.geometry, facets).all():

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, about
-from dtwin_pde.fem.devices import boundary_facets
+from dtwin_pde.fem.devices import boundary_facets, check_finite
 from dtwin_pde.fem.functions import interpolation
 from dtwin_pde.fem.geometry import on_axis
 from dtwin_pde.fem.space import Space
@@ -49,6 +49,7 @@ def prescribe(
             with about("dirichlet"):
                 rows = np.unique(covers[-1].indices)
                 columns.append(_values(space, profile, actuator.gain, rows, parameters))
+                check_finite(columns[-1], parameters)
     union: Matrix = 1.0 * (sum(covers[1:], start=covers[0]) > 0)
     counts = union.sum(axis=0)
     shares = [cover.sum(axis=0) / np.maximum(counts, 1) for cover in covers]

@@ -35,5 +35,5 @@ class Equation:
     damping: ParametricMatrix | None = None
     coefficients: Mapping[str, list[tuple[Array, Coefficient]]] = field(default_factory=dict)
     norm: Sequence[int] | None = None
-    boundary_terms: Callable[[Array], BoundaryTerms] | None = None
+    boundary_terms: Callable[[Array], BoundaryTerms] = field(kw_only=True)
     verify: Callable[[], None] | None = None

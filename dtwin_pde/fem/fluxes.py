@@ -5,7 +5,8 @@ as accurate as the energy, and the gradient at the boundary would not be. Elsewh
 the natural condition states.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import basix
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from dtwin_pde.arrays import Array, Matrix
-from dtwin_pde.errors import InputError
+from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.fem.actuation import Actuation, gain_of
 from dtwin_pde.fem.basis import Basis
 from dtwin_pde.fem.devices import as_column, boundary_facets
@@ -46,7 +47,7 @@ def read_flux(
     if basis.element.map_type != basix.MapType.identity or basis.symmetric:
         raise InputError("this element has no flux of one component; give the sensor as a form")
     if np.isin(facets, space.joins.facets).any():
-        raise InputError("a periodic side has no boundary term; give the flux there as a form")
+        raise InputError("a periodic side is inside the body, and has no flux to read")
     held = _held_facets(space, component)
     if np.isin(facets, held).any():
         if not basis.scalar:
@@ -60,13 +61,10 @@ def read_flux(
         moving = abs(actuation.lift.at(parameters.median())[:, 1:]).sum(axis=1) > 0
         test = _without_rates(space, basis, test, moving, equation, parameters.median())
         column, direct = equation.stiffness.T @ as_column(test), -(forced.T @ as_column(test))
-    if equation.boundary_terms is not None:
-        terms, ones = equation.boundary_terms(facets), as_column(_ones(space, component))
-        inflows = _inflows(space, facets, parameters, actuation, dict(terms.actuators))
-        column -= terms.stiffness.T @ ones
-        direct += ParametricMatrix.from_columns(space.size, [terms.loads, *inflows]).T @ ones
-    elif not np.isin(facets, held).all():
-        raise InputError("here the flux can be read only where the value is held")
+    terms, ones = equation.boundary_terms(facets), as_column(_ones(space, component))
+    inflows = _inflows(space, facets, parameters, actuation, dict(terms.actuators))
+    column -= terms.stiffness.T @ ones
+    direct += ParametricMatrix.from_columns(space.size, [terms.loads, *inflows]).T @ ones
     if not column.terms and not direct.terms:
         raise InputError(
             "nothing flows there: this component has no condition on that boundary, so it is "
@@ -75,9 +73,42 @@ def read_flux(
     if names := signals_in([column, direct], parameters):
         raise InputError(
             f"the equations near that boundary depend on {', '.join(sorted(names))}, and a "
-            "sensor cannot; give it as a form over ds"
+            "sensor cannot. There, only loads may vary, each as a disturbance times a fixed shape."
         )
     return column, direct
+
+
+def check_moving_values(
+    space: Space,
+    sensor: Sensor,
+    parameters: Parameters,
+    disturbances: Sequence[str],
+    actuation: Actuation,
+    notes: Notes,
+) -> None:
+    """Where the values on its boundary move, a flux is the small difference of large terms.
+
+    A lag would act on one of them only. And a reading shows the disturbances of its own row, though
+    just after a step the flux has no bound.
+    """
+    component = flat_component(space.parts, sensor.subspace, sensor.component)
+    if space.basis(component).element.map_type != basix.MapType.identity:
+        return
+    own = space.facet_values(boundary_facets(space, sensor), [component]).sum(axis=0)
+    moved = (own @ abs(actuation.lift.at(parameters.median())))[1:] > 0
+    if sensor.lag != 0 and moved.any():
+        raise InputError(
+            "a flux beside Dirichlet values that follow an input or a disturbance can have no lag; "
+            "use a Robin condition with a large coefficient"
+        )
+    for name in itertools.compress(disturbances, moved):
+        notes.add(
+            f"steps of {name}",
+            f"Sensor {sensor.name} reads a flux beside Dirichlet values that follow {name}. Where "
+            f"{name} is held between samples, each change shows as a spike that grows as the mesh "
+            'is refined. Fit with time.inputs = "linear", or use a Robin condition, or make it an '
+            "actuator with dirichlet = true.",
+        )
 
 
 def _ones(space: Space, component: int) -> Array:

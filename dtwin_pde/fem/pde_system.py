@@ -3,9 +3,9 @@
 import itertools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import dolfinx.mesh
 import numpy as np
@@ -16,7 +16,8 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, about, check_choice, check_count, unknown
-from dtwin_pde.fem.export import Equation, export
+from dtwin_pde.fem.equation import BoundaryTerms, Equation
+from dtwin_pde.fem.export import export
 from dtwin_pde.fem.geometry import GEOMETRIES, on_axis
 from dtwin_pde.fem.integrals import Integral
 from dtwin_pde.fem.meshes.loading import load_domain
@@ -33,7 +34,13 @@ from dtwin_pde.systems.expressions import Expression, number
 from dtwin_pde.systems.factoring import ONE, linear_parts, linear_where_possible, product, separate
 from dtwin_pde.systems.parameters import Parameters, Priors, check_identifier
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
-from dtwin_pde.systems.signal_uses import explaining_signals, misplaced, signal_names, signals_in
+from dtwin_pde.systems.signal_uses import (
+    explaining_inputs,
+    explaining_signals,
+    misplaced,
+    signal_names,
+    signals_in,
+)
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import (
     Entry,
@@ -42,9 +49,11 @@ from dtwin_pde.systems.written import (
 
 ByRegion = Entry | Mapping[str, Entry]
 Tensor = VectorLike | Sequence[Sequence[Entry]]
-Tagged = MeshData | tuple[object, ...]
+Tagged: TypeAlias = MeshData | tuple[object, ...]
 
 _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
+_ZERO = number(0.0)
+_WAY = "through its actuator: on a boundary as a flux or, with dirichlet = true, as the value"
 
 
 def pde_system(
@@ -76,6 +85,7 @@ def pde_system(
     A boundary group is insulated, or has {"dirichlet": value}, {"neumann": inward flux} or
     {"robin": h, "ambient": value}. Expressions may also use the time t and the named
     `disturbances`, except in `capacity`; a Dirichlet value may only be linear in the disturbances.
+    Where `capacity` is 0, the field follows the rest at once.
     With the `geometry` "axisymmetric" or "spherical", x is the radius. `periodic` has pairs of
     boundary groups that a translation takes to each other.
     """
@@ -99,25 +109,34 @@ def pde_system(
 
     build = _Builder(space, unknowns, tuple(disturbances))
     u, v = space.trial, space.test
-    mass = build.volume("capacity", capacity, u * v, positive=True)
-    if used := signals_in(mass, unknowns):
-        raise misplaced("pde.capacity", used)
-    stiffness = build.diffusion(diffusion)
-    stiffness += build.volume("reaction", reaction, u * v)
-    if advection is not None:
-        stiffness += build.advection(advection)
-    with about("pde.source"):
-        for cells, value in by_region(domain, source, complete=False):
-            build.add_load(space.integral(v, cells), build.data(value))
-    with about("pde.boundary"):
-        stiffness += build.boundary({} if boundary is None else boundary)
+    with explaining_inputs([each.name for each in actuators if isinstance(each, Actuator)], _WAY):
+        mass = build.volume("capacity", capacity, u * v, "positive or 0")
+        if not mass.terms:
+            raise InputError("pde.capacity is 0 everywhere, so nothing evolves in time")
+        if used := signals_in(mass, unknowns):
+            raise misplaced("pde.capacity", used)
+        stiffness = build.diffusion(diffusion)
+        stiffness += build.volume("reaction", reaction, u * v)
+        if advection is not None:
+            stiffness += build.advection(advection)
+        with about("pde.source"):
+            for cells, value in by_region(domain, source, complete=False):
+                build.loads += build.load(space.integral(v, cells), build.data(value))
+        with about("pde.boundary"):
+            stiffness += build.boundary({} if boundary is None else boundary)
     shown = {
         key: pieces
         for key, pieces in build.pieces.items()
         if key in build.uncertain and not signals_in(pieces, unknowns)  # no one picture shows those
     }
     equation = Equation(
-        mass, stiffness, build.loads, build.fixed_values, build.disturbances, None, shown
+        mass,
+        stiffness,
+        build.loads,
+        build.fixed_values,
+        build.disturbances,
+        coefficients=shown,
+        boundary_terms=build.boundary_terms,
     )
     with explaining_signals(unknowns):
         system = export(
@@ -130,12 +149,23 @@ def pde_system(
             initial=initial,
             notes=build.notes,
         )
+    build.check_overridden(actuators)
     if system.signals is None:
         return system
     conditions, cautions = tuple(build.conditions), tuple(build.cautions)
     return replace(
         system, signals=replace(system.signals, conditions=conditions, cautions=cautions)
     )
+
+
+@dataclass(frozen=True)
+class _Inflow:
+    """neumann + transfer · (ambient - y) flows in through the facets."""
+
+    facets: Array
+    neumann: Expression
+    transfer: Expression
+    ambient: Expression
 
 
 class _Builder:
@@ -147,6 +177,7 @@ class _Builder:
         self.conditions: list[Condition] = []
         self.cautions: list[Peclet] = []
         self.notes = space.domain.notes
+        self._inflows: dict[str, _Inflow] = {}
         self._scaling: set[str] = set()
         self._centres = space.domain.cell_nodes.mean(axis=1)
 
@@ -159,13 +190,12 @@ class _Builder:
         return self._parsed(given, self._data_names)
 
     def volume(
-        self, key: str, given: Any, integrand: Any, *, positive: bool = False
+        self, key: str, given: Any, integrand: Any, needed: str = "finite"
     ) -> ParametricMatrix:
         total = ParametricMatrix((self.space.size, self.space.size))
         with about(f"pde.{key}"):
-            for cells, value in by_region(self.space.domain, given, complete=positive):
+            for cells, value in by_region(self.space.domain, given, complete=needed != "finite"):
                 expression = self.coefficient(value)
-                needed = "positive" if positive else "finite"
                 self._check(f"pde.{key}", expression, self._centres[cells], needed)
                 total += self._piece(key, expression, integrand, cells)
         return total
@@ -174,7 +204,7 @@ class _Builder:
         u, v, domain = self.space.trial, self.space.test, self.space.domain
         if not is_tensor(given):
             isotropic = ufl.inner(ufl.grad(u), ufl.grad(v))
-            return self.volume("diffusion", given, isotropic, positive=True)
+            return self.volume("diffusion", given, isotropic, "positive")
         total, size = ParametricMatrix((self.space.size, self.space.size)), len(domain.axes)
         with about("pde.diffusion"):
             for cells, rows in by_region(domain, as_rows(given, size), complete=True):
@@ -221,14 +251,16 @@ class _Builder:
             self.notes.add("advection", warning)
         return total
 
-    def add_load(
+    def load(
         self, integral: Integral, expression: Expression, factor: Expression = ONE
-    ) -> None:
+    ) -> ParametricMatrix:
         """A disturbance becomes a column where it can, and else stays in the coefficient."""
         names = sorted(self.disturbances, key=self._scaling.__contains__)
+        total = ParametricMatrix(self.loads.shape)
         for name, part in linear_where_possible(expression, names).items():
-            if (load := product(factor, part)) != number(0.0):
-                self.loads += integral.matrix(load, self.parameters) @ self._column(name)
+            if (load := product(factor, part)) != _ZERO:
+                total += integral.matrix(load, self.parameters) @ self._column(name)
+        return total
 
     def boundary(self, conditions: Any) -> ParametricMatrix:
         space = self.space
@@ -251,18 +283,50 @@ class _Builder:
                 if "dirichlet" in condition:
                     self._fix(nodes[~space.fixed[nodes]], condition["dirichlet"])
                     continue
-                flux = space.integral(space.test, facets, facets=True)
-                self.add_load(flux, self.data(condition.get("neumann", 0.0)))
-                if "robin" in condition:
-                    transfer = self.coefficient(condition["robin"])
-                    self._check(
-                        f"pde.boundary: {group}", transfer, space.points[nodes], "non-negative"
-                    )
-                    exchange = space.integral(space.trial * space.test, facets, facets=True)
-                    total += exchange.matrix(transfer, self.parameters)
-                    if "ambient" in condition:
-                        self.add_load(flux, self.data(condition["ambient"]), transfer)
+                neumann, ambient = (
+                    self.data(condition.get(k, 0.0)) for k in ("neumann", "ambient")
+                )
+                transfer = self.coefficient(condition.get("robin", 0.0))
+                self._check(f"pde.boundary: {group}", transfer, space.points[nodes], "non-negative")
+                self._inflows[group] = _Inflow(facets, neumann, transfer, ambient)
+                terms = self._terms(self._inflows[group])
+                total += terms.stiffness
+                self.loads += terms.loads
         return total
+
+    def boundary_terms(self, facets: Array) -> BoundaryTerms:
+        stiffness = ParametricMatrix((self.space.size, self.space.size))
+        loads = ParametricMatrix(self.loads.shape)
+        for inflow in self._inflows.values():
+            if len(shared := inflow.facets[np.isin(inflow.facets, facets)]):
+                terms = self._terms(replace(inflow, facets=shared))
+                stiffness += terms.stiffness
+                loads += terms.loads
+        return BoundaryTerms(stiffness, loads)
+
+    def check_overridden(self, actuators: Sequence[Actuator]) -> None:
+        """Refuse a condition on a flux that could do nothing, since an input holds the value."""
+        for actuator in (each for each in actuators if each.prescribes):
+            held = self.space.domain.facets(actuator.boundary, inner_allowed=True)
+            for group, inflow in self._inflows.items():
+                acts = {inflow.neumann, inflow.transfer} != {_ZERO}
+                if acts and np.isin(inflow.facets, held).all():
+                    raise InputError(
+                        f"pde.boundary: {group}: the actuator {actuator.name!r} sets the value "
+                        "there, so a flux cannot be given too. To command an ambient value, leave "
+                        "out dirichlet, and give the actuator the transfer coefficient as its gain."
+                    )
+
+    def _terms(self, inflow: _Inflow) -> BoundaryTerms:
+        space = self.space
+        flux = space.integral(space.test, inflow.facets, facets=True)
+        loads, stiffness = self.load(flux, inflow.neumann), ParametricMatrix((space.size,) * 2)
+        if inflow.transfer != _ZERO:
+            exchange = space.integral(space.trial * space.test, inflow.facets, facets=True)
+            stiffness = exchange.matrix(inflow.transfer, self.parameters)
+            if inflow.ambient != _ZERO:
+                loads += self.load(flux, inflow.ambient, inflow.transfer)
+        return BoundaryTerms(stiffness, loads)
 
     def _piece(
         self, key: str, expression: Expression, integrand: Any, cells: Array
@@ -273,7 +337,7 @@ class _Builder:
         )
         if not expression.names.isdisjoint(self.parameters.names):
             self.uncertain.add(key)
-        if expression == number(0.0):
+        if expression == _ZERO:
             return ParametricMatrix((self.space.size, self.space.size))
         return self.space.integral(integrand, cells).matrix(expression, self.parameters)
 
@@ -338,6 +402,8 @@ def _check_off_axis(axial: Array, condition: Mapping[str, Any]) -> None:
 
 
 def _check_condition(condition: Any) -> None:
+    if condition == "periodic" or (isinstance(condition, Mapping) and "periodic" in condition):
+        raise InputError('join two sides in [pde] itself, as in periodic = [["left", "right"]]')
     if not isinstance(condition, Mapping):
         raise InputError("give a table such as { dirichlet = 0 }")
     for key in condition.keys() - _CONDITIONS:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from dtwin_pde.errors import InputError, Notes, about
 from dtwin_pde.fem.actuation import Actuation
-from dtwin_pde.fem.devices import Column, sensor_columns
+from dtwin_pde.fem.devices import Column, check_finite, sensor_columns
 from dtwin_pde.fem.equation import Equation
-from dtwin_pde.fem.fluxes import read_flux
+from dtwin_pde.fem.fluxes import check_moving_values, read_flux
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.devices import Sensor
 from dtwin_pde.systems.entries import read_vector, scaled
@@ -67,12 +66,13 @@ def read_sensors(
             if sensor.flux:
                 column, direct = read_flux(space, sensor, parameters, equation, actuation)
                 outputs = [(sensor.name, column)]
+                check_moving_values(space, sensor, parameters, disturbances, actuation, notes)
             else:
                 outputs, direct = sensor_columns(space, sensor, parameters, notes), nothing
             with about("gain"):
                 unit = sparse.eye_array(1, format="csr")
                 gain = ParametricMatrix.of((1, 1), [scaled(unit, sensor.gain, parameters)])
-                _check_finite(gain, parameters)
+                check_finite(gain, parameters)
             with about("bias"):
                 biases.append(_bias(sensor, len(outputs), parameters, signals, notes).T)
         if sensor.lag != 0 and direct.at(parameters.probes(1)[-1])[1:].count_nonzero():
@@ -122,11 +122,3 @@ def _bias(
             unit = sparse.csr_array(([1.0], ([row], [column])), shape=shape)
             terms.append(scaled(unit, part, parameters))
     return ParametricMatrix.of(shape, terms)
-
-
-def _check_finite(matrix: ParametricMatrix, parameters: Parameters) -> None:
-    probes = parameters.probes()
-    finite = np.isfinite(matrix.batch(probes)).all(axis=(1, 2))
-    if not finite.all():
-        where = parameters.describe(probes[np.argmin(finite)])
-        raise InputError(f"it is not finite at {where}, which the prior allows")

@@ -17,7 +17,7 @@ from dtwin_pde.systems.signals import thinned
 _CHECKED_POINTS = 20_000
 _POINTS_UNDER_SIGNALS = 500  # fewer, since a live twin checks each new value
 _CHECKED_VALUES = 10_000_000
-_LEAST = {"positive": 1e-300, "non-negative": 0.0, "finite": -np.inf}
+_LEAST = {"positive": 1e-300, "positive or 0": 0.0, "non-negative": 0.0, "finite": -np.inf}
 
 Condition = Callable[[Array], None]
 """Raises an `InputError` for rows of signals that a coefficient does not allow."""
@@ -25,7 +25,10 @@ Condition = Callable[[Array], None]
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """`needed` is "positive", "non-negative" or "finite". `points` has shape (K, 3)."""
+    """`needed` is "positive", "positive or 0", "non-negative" or "finite".
+
+    With "positive or 0", the parameters may not decide which. `points` has shape (K, 3).
+    """
 
     expression: Expression
     parameters: Parameters
@@ -60,20 +63,24 @@ class Requirement:
     def _check(self, probes: Array, points: Array) -> None:
         parameters = self.parameters
         values = at_points(self.expression, parameters, points)(probes)
-        for probe, point in np.argwhere(~(np.isfinite(values) & (values >= _LEAST[self.needed])))[
-            :1
-        ]:
-            where = f" at {points[point, : self.dimension].tolist()}" if self._spatial else ""
-            where += when(parameters, self.expression.names, probes[probe])
-            if self._uncertain:
-                where += f" for {parameters.describe(probes[probe, : len(parameters)])}"
-                # If it fails at the median too, the signal is to blame.
-                if probes.shape[1] == len(parameters) or probe % len(self._probes):
-                    where += (
-                        ", which the prior allows; narrow the prior, or use a lognormal or "
-                        "loguniform one"
-                    )
-            raise InputError(f"must be {self.needed}, but is {values[probe, point]:.3g}{where}")
+        wrong, needed = ~(np.isfinite(values) & (values >= _LEAST[self.needed])), self.needed
+        if needed == "positive or 0" and not wrong.any():
+            wrong = (values == 0) & values.any(axis=0)
+            needed = "positive for all parameters or 0 for all"
+        if not wrong.any():
+            return
+        probe, point = np.argwhere(wrong)[0]
+        where = f" at {points[point, : self.dimension].tolist()}" if self._spatial else ""
+        where += when(parameters, self.expression.names, probes[probe])
+        if self._uncertain:
+            where += f" for {parameters.describe(probes[probe, : len(parameters)])}"
+            # If it fails at the median too, the signal is to blame.
+            if probes.shape[1] == len(parameters) or probe % len(self._probes):
+                where += (
+                    ", which the prior allows; narrow the prior, or use a lognormal or "
+                    "loguniform one"
+                )
+        raise InputError(f"must be {needed}, but is {values[probe, point]:.3g}{where}")
 
 
 def at_points(expression: Expression, parameters: Parameters, points: Array) -> FieldCoefficient:

@@ -72,6 +72,9 @@ class Space:
         """Make the field periodic across each pair of boundary groups."""
         with about("periodic"):
             self.joins = joins(self.domain, self.bases, pairs)
+            radial = np.abs(self.joins.shifts[:, 0]) > 1e-6 * np.abs(self.joins.shifts).max(axis=1)
+            if self.geometry != CARTESIAN and radial.any():
+                raise InputError("x is the radius, so the body can repeat only along its axis")
         if len(self.joins.facets):
             self.domain.doubts.pop("periodic", None)
 

@@ -68,5 +68,5 @@ class VaryingStepper:
         ends = np.cumsum([0.0, *(length for length, _ in pieces)])
         for k in range(len(self._offsets)):
             lengths = np.diff(np.clip(ends - k * self._part, 0, self._part))
-            inside = np.flatnonzero(lengths > _SLIVER * ends[-1])
+            inside = np.flatnonzero(lengths > _SLIVER * ends[-1]).tolist()
             yield [(lengths[j] if len(inside) > 1 else self._part, pieces[j][1]) for j in inside]

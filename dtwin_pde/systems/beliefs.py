@@ -48,6 +48,7 @@ class Initial:
         time: that of this belief, if it is earlier than the first sample.
         inputs: the value of each input and disturbance before the first sample, by name. Those
             are needed with `time`. Without either, a delayed input is 0 until the first sample.
+            One that sets Dirichlet values has the value that `mean` gives it.
     """
 
     mean: StateLike = 0.0

@@ -1,5 +1,6 @@
 """Fields as users write them, turned into the values of a finite element space."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +57,10 @@ class Interpolation:
         size = self.parts[0].nodal.shape[1]
         if hasattr(given, "ufl_shape"):
             values = self.transfer(given, components)
+        elif hasattr(given, "integrals"):
+            raise InputError("give the field itself, as a function or UFL expression, not a form")
         elif callable(given):
+            _check_signature(given)
             values = self._called(given, components)
         elif isinstance(given, np.ndarray) and len(components) == self.parts[-1].components.stop:
             values = given
@@ -64,8 +68,8 @@ class Interpolation:
             entries = zip(components, each_of(given, len(components)), strict=True)
             terms = (self._component(entry, k, parameters, rows) for k, entry in entries)
             return [term for term in terms if term is not None]
-        if values.shape != (size,) or not np.isfinite(values).all():
-            raise InputError(f"give {size} finite values, one for each unknown")
+        if values.shape != (size,) or np.iscomplexobj(values) or not np.isfinite(values).all():
+            raise InputError(f"give {size} finite values, one for each unknown, and real ones")
         return [ScaledTerm(values[rows, None].astype(float))]
 
     def _called(self, function: Callable[[Array], Any], components: range) -> Array:
@@ -104,3 +108,14 @@ class Interpolation:
             return ScaledTerm(matrix @ typical)
         ones = sparse.csr_array(np.ones((len(points), 1)))
         return FieldTerm(values, np.ones((len(points), 1, 1, 1)), sparse.csr_array(matrix.T), ones)
+
+
+def _check_signature(function: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(function).bind(None)
+    except ValueError:  # a compiled function may have none
+        pass
+    except TypeError:
+        raise InputError(
+            "the function must take one array of points, as in lambda x: x[0] * x[1]"
+        ) from None

@@ -16,7 +16,12 @@ from dtwin_pde.systems.entries import Shape, read_covariance, read_matrix, read_
 from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
-from dtwin_pde.systems.signal_uses import explaining_signals, signal_names, signals_in
+from dtwin_pde.systems.signal_uses import (
+    explaining_inputs,
+    explaining_signals,
+    signal_names,
+    signals_in,
+)
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import (
     MatrixLike,
@@ -51,7 +56,7 @@ def matrix_system(
            z = C y + D d + feedthrough u + bias + noise.
 
     With a `period`, time is discrete, and y' is the state one period later. A sensor with a `lag`
-    follows C y with that time constant.
+    follows C y with that time constant. M may be singular, up to index 2.
 
     A matrix is a list of rows of numbers and expressions, a dense or sparse array, or a mapping
     {expression: array} that stands for the sum of the products. Those in A, B, F and `offset`
@@ -68,15 +73,16 @@ def matrix_system(
     """
     named = disturbances if isinstance(disturbances, list | tuple) else ()
     space = Parameters(parameters, signal_names(named))
+    commanded = inputs if isinstance(inputs, list | tuple) else ("u",)
 
     def matrix(key: str, given: Any, shape: Shape) -> ParametricMatrix:
         if given is None:
             return ParametricMatrix((shape[0] or 0, shape[1] or 0))
-        with about(f"system.{key}"):
+        with about(f"system.{key}"), explaining_inputs(commanded, "through B and feedthrough"):
             return _finite_over_prior(read_matrix(given, space, shape), space)
 
     def vector(key: str, given: Any, size: int) -> ParametricMatrix:
-        with about(key):
+        with about(key), explaining_inputs(commanded, "through B and feedthrough"):
             return _finite_over_prior(read_vector(given, space, size), space)
 
     dynamics = matrix("A", A, (None, None))

@@ -10,6 +10,7 @@ from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.entries import read_vector
+from dtwin_pde.systems.initial_inputs import with_initial_inputs
 from dtwin_pde.systems.jumps import with_jumps
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
@@ -50,7 +51,7 @@ def with_rig(
         initial_time=initial.time,
         initial_drive=_initial_drive(system, initial),
     )
-    return with_signals(with_jumps(with_structure(rigged)))
+    return with_signals(with_jumps(with_structure(with_initial_inputs(rigged, initial))))
 
 
 def longest_delay(delays: ParametricMatrix, space: Parameters) -> float:

@@ -1,7 +1,7 @@
 """Finding the signals that a new system uses, and refusing them where they cannot stand."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
@@ -11,11 +11,18 @@ from dtwin_pde.errors import InputError
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.expressions import Expression
 from dtwin_pde.systems.parameters import NOMINAL, TIME, Parameters
-from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, Term
+from dtwin_pde.systems.parametric import (
+    FieldTerm,
+    ParametricMatrix,
+    ScaledTerm,
+    Term,
+    sum_over_cells,
+)
 from dtwin_pde.systems.signals import Signals
 from dtwin_pde.systems.system import System
 
 _WATCHED_POINTS = 64  # of a coefficient that varies in space
+_ROUND_OFF = 1e-9  # of the terms that cancel
 _ALLOWED = (
     "Time and disturbances may scale the operator, the actuators and the loads, but not the mass, "
     "the sensors, the noise, the initial belief, a delay or a Dirichlet value"
@@ -58,15 +65,27 @@ def misplaced(place: str, names: frozenset[str]) -> InputError:
     return InputError(f"{place} cannot depend on {', '.join(sorted(names))}. {_ALLOWED}.")
 
 
-@contextmanager
-def explaining_signals(parameters: Parameters) -> Iterator[None]:
+def explaining_signals(parameters: Parameters) -> AbstractContextManager[None]:
     """Say why a signal is an unknown name, where an expression may use the parameters only."""
-    offered = parameters.signals
+    return _explaining(parameters.signals, _ALLOWED)
+
+
+def explaining_inputs(names: Iterable[object], way: str) -> AbstractContextManager[None]:
+    """Say why an input is an unknown name, and by which `way` it acts."""
+    return _explaining(
+        names,
+        f"An input acts only {way}. What scales a coefficient must be a disturbance, which the "
+        "twin is told and does not command",
+    )
+
+
+@contextmanager
+def _explaining(names: Iterable[object], reason: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if any(f"unknown name {name!r}" in str(error) for name in offered):
-            error.args = (f"{error} {_ALLOWED}.",)
+        if any(f"unknown name {name!r}" in str(error) for name in names):
+            error.args = (f"{error} {reason}.",)
         raise
 
 
@@ -82,6 +101,7 @@ def with_signals(system: System) -> System:
     for place, matrix in places:
         if names := signals_in(matrix, parameters):
             raise misplaced(place, names)
+    _check_constraints(system)
     terms = [
         t for m in (system.A, system.B, system.F) for t in m.terms if signals_in(t, parameters)
     ]
@@ -108,6 +128,29 @@ def with_signals(system: System) -> System:
         np.full(len(parameters.signals), NOMINAL),
     )
     return replace(system, signals=signals)
+
+
+def _check_constraints(system: System) -> None:
+    """The states that constraints allow are found once, so they cannot move with a signal."""
+    if system.structure is None or not system.structure.multipliers.shape[1]:
+        return
+    multipliers, random = system.structure.multipliers, np.random.default_rng(0)
+    for term in system.A.terms:
+        if not (names := signals_in(term, system.parameters)):
+            continue
+        if isinstance(term, FieldTerm):
+            matrix = sum_over_cells(
+                random.uniform(1, 2, term.size), term.local, term.left, term.right
+            )
+        else:
+            assert isinstance(term, ScaledTerm)
+            matrix = term.matrix
+        for side in (matrix, matrix.T):
+            if abs(side @ multipliers).max() > _ROUND_OFF * (abs(side) @ abs(multipliers)).max():
+                raise InputError(
+                    f"a constraint, or the way its multiplier acts, cannot depend on "
+                    f"{', '.join(sorted(names))}; only its load can"
+                )
 
 
 def _with_few_points(term: Term) -> Term:

@@ -36,7 +36,7 @@ def test_other_encodings_and_line_ends(tmp_path, encoding):
         ({"system.A": [[0, 1], [1, "log(damping)"]]}, "system.A.*narrow the prior"),
         ({"system.B": [[1, 2]]}, "system.B: is 1 by 2, but must be 2 by 2"),
         ({"system.B": [0, 1]}, "list of rows"),
-        ({"system.M": [[1, 1], [1, 1]]}, "singular"),
+        ({"system.M": [[1, 1], [1, 1]], "system.A": [[1, 2], [1, 2]]}, "pencil.* is singular"),
         ({"system.outputs": ["u"]}, "'u' is taken"),
         ({"noise.measurement_variance": 0}, "measurement_variance: must be above 0"),
         ({"noise.measurement_variance": "damping"}, "which the prior allows"),
