@@ -171,9 +171,6 @@ def parser() -> argparse.ArgumentParser:
     place.add_argument(
         "--variance", type=float, metavar="V", help="of a new sensor's noise (default: the case's)"
     )
-    place.add_argument(
-        "--component", type=int, default=0, metavar="K", help="that new sensors read (default: 0)"
-    )
 
     export = command("export", "inspecting.export", "write the matrices for other tools", "case")
     export.add_argument("file", type=Path, metavar="FILE", help="ending in .mat or .npz")

@@ -33,14 +33,13 @@ def place(arguments: Namespace, ranks: Ranks) -> None:
                 spacing=arguments.spacing,
                 inputs=inputs,
                 variance=arguments.variance,
-                component=arguments.component,
                 seed=arguments.seed,
                 comm=ranks.comm,
             )
     ranks.from_root(lambda: _write(arguments, case, found, folder))
     _print_spreads(found)
     if case.system.field:
-        print(_entries(arguments, case, found))
+        print(_entries(case, found))
     print(f"Results: {folder}/")
 
 
@@ -52,14 +51,11 @@ def _read_rig(arguments: Namespace) -> Case:
     return build_case(path, tables)
 
 
-def _entries(arguments: Namespace, case: Case, found: Placement) -> str:
+def _entries(case: Case, found: Placement) -> str:
     taken = {*case.system.inputs, *case.system.outputs, *case.system.disturbances}
     names = (f"S{k}" for k in count(1) if f"S{k}" not in taken)
     pairs = zip(names, found.chosen, strict=False)
-    reads = f"component = {arguments.component}\n" if arguments.component else ""
-    return "".join(
-        f'\n[[sensors]]\nname = "{name}"\npoint = {point}\n{reads}' for name, point in pairs
-    )
+    return "".join(f'\n[[sensors]]\nname = "{name}"\npoint = {point}\n' for name, point in pairs)
 
 
 def _write(arguments: Namespace, case: Case, found: Placement, folder: Path) -> None:
@@ -73,7 +69,7 @@ def _write(arguments: Namespace, case: Case, found: Placement, folder: Path) -> 
     }
     write_json(folder / "summary.json", summary)
     if case.system.field:
-        (folder / "sensors.toml").write_text(_entries(arguments, case, found))
+        (folder / "sensors.toml").write_text(_entries(case, found))
     if not arguments.no_plots:
         from dtwin_pde.viz.study_plots import draw_placement  # Matplotlib is slow to import
 
