@@ -13,7 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.form_errors import COMPLEX, MEASURE
-from dtwin_pde.fem.integrands import by_functions, scalar_integrand
+from dtwin_pde.fem.integrands import by_functions, scalar_integrand, unrestricted
 from dtwin_pde.fem.measures import check_measure
 from dtwin_pde.fem.space import Space
 
@@ -42,7 +42,17 @@ def checked(given: Any, rank: int, space: Space, symbols: Collection[Any]) -> An
     _check_mesh(form, space)
     for integral in form.integrals():
         check_measure(space.domain, integral)
-    return form
+    return ufl.Form([_one_sided(integral) for integral in form.integrals()])
+
+
+def _one_sided(integral: Any) -> Any:
+    """Off dS, dolfinx would reach past the end of its arrays for a second cell."""
+    integrand = integral.integrand()
+    if integral.integral_type() == "interior_facet" or not has_type(integrand, classes.Restricted):
+        return integral
+    if has_type(integrand, classes.NegativeRestricted):
+        raise InputError("('-'), avg and jump belong to inner facets: write dS, with a capital")
+    return integral.reconstruct(unrestricted(integrand))
 
 
 def by_rank(form: Any, space: Space) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from dtwin_pde.errors import InputError
+from dtwin_pde.fem.symbols import Symbol
 
 COMPLEX = (
     "complex values are not supported: write the real and the imaginary part as the two "
@@ -31,16 +32,19 @@ _REMEDIES = {
         "coefficient is taken from: f('+'), f('-'), ufl.avg(f) or ufl.jump(f)"
     ),
     "restrict an expression twice": "avg and jump choose the sides, so leave ('+') and ('-') out",
-    "[Ii]nconsistent restrictions|Restrictions? (are )?(only|not)": (
-        "('+'), ('-'), avg and jump belong to inner facets: write dS, with a capital"
+    "geometry table name": (
+        "FFCx cannot evaluate that measure of size here; use ufl.CellDiameter or ufl.FacetArea"
     ),
+    "Invalid type conversion": "make vectors and matrices by ufl.as_vector and ufl.as_matrix",
+    r"A\^indices": "write a power as a**b, not a^b",
+    "attribute 'ufl_function_space'": MEASURE,
     "[Ff]acet.* in cell|cell.* [Ff]acet|Integral of type cell": (
         "the facet normal and the sizes of facets exist on ds and dS only, not on dx"
     ),
     "[Cc]omplex|imag": COMPLEX,
     "missing an integration domain|[Mm]ultiple domains": (
-        'name the mesh in the measure, as in ufl.Measure("dx", domain=mesh), and take every '
-        "function from that mesh"
+        'name the mesh in the measure, as in ufl.Measure("dx", domain=mesh): a term that is 0, or '
+        "has functions of two meshes, does not tell it"
     ),
     "different Arguments|same number and part": (
         "take all test and trial functions from the one space; for a mixed one, write "
@@ -79,7 +83,8 @@ def called(
             ) from None
         if isinstance(error, AttributeError) and error.obj is symbols:
             raise InputError(f"write a parameter as p[{error.name!r}]") from None
-        if _works_with(function, numbers):
+        value_read = isinstance(getattr(error, "obj", None), Symbol) and not _is_from_library(error)
+        if value_read or _works_with(function, numbers):
             raise _refusal(_SYMBOLIC, error, located=True) from error
         if _is_from_library(error) or _operand_types(error):
             raise _refusal(_remedy(error), error, located=True) from error
@@ -110,10 +115,9 @@ def _takes_one_argument(function: Callable[..., Any]) -> bool:
 def _works_with(function: Callable[..., Any], numbers: Mapping[str, Any]) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
-            function(numbers)
+            return isinstance(function(numbers), classes.Form)
     except _FAILURES:
         return False
-    return True
 
 
 def _packages(error: BaseException) -> list[str]:
@@ -123,7 +127,7 @@ def _packages(error: BaseException) -> list[str]:
 
 def _is_from_library(error: BaseException) -> bool:
     """NumPy and the like count as part of whoever called them."""
-    passive = ("numpy", "functools", "contextlib")
+    passive = ("numpy", "functools", "contextlib", "enum")
     return [name for name in _packages(error) if name not in passive][-1] in _LIBRARIES
 
 

@@ -15,9 +15,10 @@ from scipy import sparse
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.compiler import compile_expression, compile_form
+from dtwin_pde.fem.density import Density
 from dtwin_pde.fem.integrands import in_scalars
 from dtwin_pde.fem.meshes.domain import Domain
-from dtwin_pde.fem.quadrature_points import Density, QuadraturePoints
+from dtwin_pde.fem.quadrature_points import QuadraturePoints
 from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.coordinates import AXES

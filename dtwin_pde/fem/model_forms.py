@@ -29,11 +29,20 @@ class ModelForms:
         self._conditions = Conditions(space, self.reader, notes)
         self._forms: dict[str, Any] = {}
 
-    def read(self, label: str, given: Any, rank: int) -> ParametricMatrix:
+    def read(self, label: str, given: Any, rank: int, *, reads: bool = False) -> ParametricMatrix:
+        """`reads` marks a sensor, which may be written in the trial function."""
         if _is_absent(given):
             return ParametricMatrix((self._space.size, self._space.size if rank == 2 else 1))
         with about(label):
-            return self.reader.read(self._form(label, given), rank, label=label)
+            form = self._form(label, given)
+            matrix = self.reader.read(form, rank, label=label)
+        if not reads and _has_only_trial(form):
+            self._notes.add(
+                label,
+                f"The form of {label} has the trial function, and is read as if that were the test "
+                "function. A term that grows with the state belongs in the stiffness.",
+            )
+        return matrix
 
     def read_affine(self, stiffness: Any) -> tuple[ParametricMatrix, ParametricMatrix]:
         if _is_absent(stiffness):
@@ -65,7 +74,7 @@ class ModelForms:
             elif kind is Actuator and is_condition(entry):
                 yield Prescribed(name, self.values(label, entry))
             else:
-                yield name, self.read(label, entry, 1)
+                yield name, self.read(label, entry, 1, reads=kind is Sensor)
 
     def check_unweighted(self, mass: Any, stiffness: Any, *, geometry: bool = False) -> None:
         with about("mass"):
@@ -103,6 +112,10 @@ class ModelForms:
         if isinstance(form, ufl.Form):
             self._forms[label] = form
         return form
+
+
+def _has_only_trial(form: Any) -> bool:
+    return isinstance(form, ufl.Form) and [each.number() for each in form.arguments()] == [1]
 
 
 def _is_absent(given: Any) -> bool:

@@ -1,48 +1,21 @@
 """The quadrature points of some cells or facets, and what each adds to an integral."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
-from scipy import sparse
 from ufl import classes
+from ufl.algorithms.analysis import has_type
 
-from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.compiler import compile_expression
-from dtwin_pde.fem.integrands import monomials, unrestricted
+from dtwin_pde.fem.density import Density, Table
+from dtwin_pde.fem.integrands import Entries, monomials, unrestricted
 from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.fem.translation import translated
-from dtwin_pde.systems.parametric import sum_over_cells
-
-
-@dataclass(frozen=True)
-class Density:
-    """A point adds tests' · trials to the matrix among the unknowns of its cell or cells.
-
-    `tests` has shape (entities, points, n, k), and `trials` has (entities, points, n, l).
-    `left` and `right` gather the unknowns, as in `FieldTerm`.
-    """
-
-    tests: Array
-    trials: Array
-    left: Matrix
-    right: Matrix
-
-    def parts(self) -> tuple[Array, Matrix, Matrix]:
-        return self.tests.mT @ self.trials, self.left, self.right
-
-    def summed(self, values: Array | float) -> Matrix:
-        """Return the matrix for a coefficient with one value at each point."""
-        count, points, _, rows = self.tests.shape
-        scales = np.broadcast_to(values, count * points).reshape(count, points, 1, 1)
-        tests = (scales * self.tests).reshape(count, -1, rows)
-        blocks = tests.mT @ self.trials.reshape(count, tests.shape[1], -1)
-        total = sum_over_cells(np.ones(count), blocks[:, None], self.left, self.right)
-        return sparse.csr_array(total)
 
 
 class QuadraturePoints:
@@ -108,8 +81,7 @@ class QuadraturePoints:
         }
         return {s: np.broadcast_to(e.evaluate(named), self._shape) for s, e in joined.items()}
 
-    def _tables(self, entries: Iterable[Any]) -> dict[Any, tuple[int, Array]]:
-        """Return each entry's side, and its values for all of that cell's basis functions."""
+    def _tables(self, entries: Iterable[Any]) -> dict[Any, Table]:
         test = ufl.TestFunction(self._space)
         plain = {
             entry: ufl.replace(unrestricted(entry), {ufl.TrialFunction(self._space): test})
@@ -118,49 +90,32 @@ class QuadraturePoints:
         }
         columns = {node: k for k, node in enumerate(dict.fromkeys(plain.values()))}
         tables = self._on_each_side(list(columns)) if columns else []
-        minus = {
-            e: int(ufl.algorithms.analysis.has_type(e, classes.NegativeRestricted)) for e in plain
+        minus = {e: int(has_type(e, classes.NegativeRestricted)) for e in plain}
+        return {
+            e: Table(minus[e], tables[minus[e]][:, :, columns[node]]) for e, node in plain.items()
         }
-        return {e: (minus[e], tables[minus[e]][:, :, columns[node]]) for e, node in plain.items()}
 
     def _on_each_side(self, scalars: list[Any]) -> list[Array]:
         compiled = compile_expression(ufl.as_vector(scalars), self._rule.points)
         return [compiled.eval(self._mesh, places) for places in self._places]
 
-    def _density(
-        self, terms: dict[Any, Array], tables: dict[Any, tuple[int, Array]]
-    ) -> Density | None:
+    def _density(self, terms: dict[Entries, Array], tables: dict[Any, Table]) -> Density | None:
+        if not all(np.isfinite(values).all() for values in terms.values()):
+            raise InputError("is not finite everywhere on the mesh")
+        # A second derivative of a linear element is 0, for one.
+        terms = {
+            pair: values
+            for pair, values in terms.items()
+            if values.any() and all(tables[e].values.any() for e in pair if e is not None)
+        }
         if not terms:
             return None
-        rows = {entry: k for k, entry in enumerate(dict.fromkeys(pair.test for pair in terms))}
-        linear = next(iter(terms)).trial is None
-        shape = (*self._shape, len(rows), len(self._places), self._space.element.space_dimension)
-        tests, trials = np.zeros(shape), np.zeros((*shape[:3], 1, 1) if linear else shape)
-        for entry, row in rows.items():
-            side, table = tables[entry]
-            tests[:, :, row, side] = table
-        for pair, values in terms.items():
-            if not np.isfinite(values).all():
-                raise InputError("is not finite everywhere on the mesh")
-            side, table = (0, np.ones(1)) if linear else tables[pair.trial]
-            trials[:, :, rows[pair.test], side] += values[..., None] * table
-        if not (tests.any() and trials.any()):
-            return None
-        tests, left = self._gathered(tests)
-        if linear:
-            return Density(tests, trials[..., 0], left, sparse.csr_array(np.ones((len(tests), 1))))
-        trials, right = self._gathered(trials)
-        return Density(tests, trials, left, right)
-
-    def _gathered(self, table: Array) -> tuple[Array, Matrix]:
-        """Drop the basis functions that play no part, such as those of another sub-space."""
-        table, dofmap = table.reshape(*table.shape[:3], -1), self._space.dofmap
+        dofmap = self._space.dofmap
         cells = [side[:, 0] if self._on_facets else side for side in self._places]
-        nodes = np.hstack([dofmap.list[each] for each in cells])
-        unknowns = (dofmap.bs * nodes[:, :, None] + np.arange(dofmap.bs)).reshape(len(nodes), -1)
-        used = table.any(axis=(0, 1, 2))
-        identity = sparse.eye_array(dofmap.index_map.size_local * dofmap.bs, format="csr")
-        return table if used.all() else table[..., used], identity[unknowns[:, used].ravel()]
+        nodes = np.stack([dofmap.list[each] for each in cells], axis=1)
+        unknowns = dofmap.bs * nodes[..., None] + np.arange(dofmap.bs)
+        size = dofmap.index_map.size_local * dofmap.bs
+        return Density(terms, tables, unknowns.reshape(*nodes.shape[:2], -1), size)
 
 
 def _check_sides_meet(plus: Array, minus: Array) -> None:
