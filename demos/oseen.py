@@ -47,7 +47,9 @@ system = dt.form_system(
     groups={"left": 1, "right": 2, "bottom": 3},
     periodic=[["left", "right"]],
     actuators=[
-        dt.Actuator(name=wave, boundary="bottom", subspace="velocity", dirichlet=[0, f"{wave}(pi*x)"])
+        dt.Actuator(
+            name=wave, boundary="bottom", subspace="velocity", dirichlet=[0, f"{wave}(pi*x)"]
+        )
         for wave in ("sin", "cos")
     ],
     sensors=[
@@ -56,16 +58,15 @@ system = dt.form_system(
         dt.Sensor(name="wall", point=[1.0, 1.0], subspace="pressure"),
     ],
     noise=dt.Noise(measurement_variance=1e-6),
-    initial=dt.Initial(
-        {"velocity": ["0.1 * cos(pi*x) * sin(2*pi*x[1])", "0.1 * sin(pi*x) * sin(pi*x[1])**2"]}
-    ),
+    initial=dt.Initial(mean=0, variance={"velocity": 0.01}, correlation_length=0.4),
 )
 case = dt.Case(
     system,
-    dt.Time(step=0.1, end=8, update_every=5),
-    dt.Inference(particles=300),
+    dt.Time(step=0.1, end=10, update_every=5),
+    dt.Inference(particles=256),
     dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1),
-    dt.Plant({"viscosity": 0.008}),
+    dt.Plant({"viscosity": 0.008}),  # it starts from a draw of the initial belief
+    reduction=dt.Reduction(balanced=True),
     name="oseen",
 )
 

@@ -119,6 +119,7 @@ class Twin:
             InputError: an argument is malformed. The twin is then unchanged.
         """
         loop, monitor = self._loop, self._monitor
+        self.model.system.note_changes(self.model.notes)
         try:
             self.updater.take(loop.accept(z, time, d, applied, setpoint))
             monitor.conclude(loop.posterior, self.time)

@@ -107,7 +107,9 @@ class KrylovStepper:
                 block[:k, :k], block[:k, k] = (np.eye(k) - inverse) / self._shift, inverse[:, 0]
                 change = linalg.expm(step * block)[:k, k]
                 if remainder < 1e-13 or np.linalg.norm(change - earlier[:k]) < allowed:
-                    return state + size * (change @ vectors[:k]) if np.isfinite(change).all() else None
+                    return (
+                        state + size * (change @ vectors[:k]) if np.isfinite(change).all() else None
+                    )
                 earlier[:k] = change
             vectors[k] = vector / remainder
         return None

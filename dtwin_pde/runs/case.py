@@ -103,6 +103,7 @@ class Case:
         """
         if basis or not all(Ranks(comm).gather(lambda: "model" in vars(self))):
             vars(self)["model"] = self.model_for(self._workload(), comm, basis)
+        self.system.note_changes(self.model.notes)
         return self.model
 
     def model_for(
@@ -154,6 +155,7 @@ class Case:
             drawn = parameters.from_latent(latent)[0]
         system, plant, step = self.system, self.plant, float(self.time.step)
         simulated = plant.system or system
+        simulated.note_changes(Notes())
         if simulated.signals:
             finer = _FINER_PLANT * self.time.substeps
             simulated = planned(simulated, step, finer, {}, self._foretold(simulated))

@@ -66,12 +66,17 @@ class Constraints:
         own = dense(self._blocks.algebraic.T @ loads)
         return -self.algebraic_solver.solve(own) if own.size else own
 
+    def followers_of(self, states: Array) -> Array:
+        """Return those that go with states whose own are 0."""
+        own = self._algebraic_rows @ states
+        return -self.algebraic_solver.solve(own) if own.size else own
+
     def completed(self, differential: Array) -> Array:
         """Return states with these differential unknowns, and the algebraic ones that M acts on."""
         states = self._blocks.differential @ differential
         if not self.carried:
             return states
-        return states + self._blocks.algebraic @ self.followers(self.A @ states)
+        return states + self._blocks.algebraic @ self.followers_of(states)
 
     @cached_property
     def carried(self) -> bool:
@@ -81,6 +86,10 @@ class Constraints:
     def _evolving(self, loads: Array) -> Array:
         differential = self._blocks.differential
         return differential @ (differential.T @ loads)
+
+    @cached_property
+    def _algebraic_rows(self) -> Matrix:
+        return sparse.csr_array(self._blocks.algebraic.T @ self.A)
 
     @cached_property
     def _instant(self) -> Solver:

@@ -23,6 +23,7 @@ class Kernel:
     """The differential unknowns with A_cd y_d = 0, such as flows without divergence.
 
     They are the same for all parameters. Vectors are columns, and nearness is that of `product`.
+    `alike` tells whether they are also the test vectors that no multiplier acts on.
     """
 
     def __init__(self, product: Matrix, A: Matrix, blocks: Structure, factorize: Factorize) -> None:
@@ -30,6 +31,9 @@ class Kernel:
         self._product, self._sizes = product, (d.shape[1], c.shape[1])
         saddle = sparse.block_array([[product, d.T @ A @ c], [c.T @ A @ d, None]], format="csr")
         self._solver = factorize(saddle)
+        probe = np.random.default_rng(0).normal(size=(d.shape[1], 1))
+        right, left = self.nearest(probe), self.nearest(probe, "T")
+        self.alike = bool(abs(right - left).max() <= 1e-10 * abs(probe).max())
 
     def nearest(self, vectors: Array, side: str = "N") -> Array:
         """Project onto it or, on the side "T", onto the test vectors that no multiplier acts on."""

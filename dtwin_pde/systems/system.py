@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.field import Field
@@ -213,6 +214,14 @@ class System:
     def mesh_fingerprint_size(self) -> int:
         """How many leading numbers of the fingerprint tell the size, the prior and M."""
         return 1 + 4 * (len(self.parameters) + 4)
+
+    def note_changes(self, notes: Notes) -> None:
+        """It is no error: one Constant may have served to build several systems in turn."""
+        if self.verify and "changed" not in notes:
+            try:
+                self.verify()
+            except InputError as error:
+                notes.add("changed", f"{str(error)[0].upper()}{str(error)[1:]}")
 
     def mass(self, parameters: Array) -> Matrix:
         return self.M.at(parameters) if self.M else sparse.eye_array(self.states, format="csr")

@@ -159,10 +159,14 @@ def upwind(cells=5):
     def stiffness(k):
         wind = ufl.as_vector([k, 0.3])
         outflow = (dot(wind, n) + abs(dot(wind, n))) / 2
-        return -y * dot(wind, grad(v)) * dx + jump(outflow * y) * jump(v) * dS + outflow * y * v * ds
+        return (
+            -y * dot(wind, grad(v)) * dx + jump(outflow * y) * jump(v) * dS + outflow * y * v * ds
+        )
 
     sensors = {"y": bump(space, 0.7, 0.5) * v * dx}
-    return Model(space, lambda k: y * v * dx, stiffness, bump(space, 0.2, 0.3) * v * dx, sensors, 0.05)
+    return Model(
+        space, lambda k: y * v * dx, stiffness, bump(space, 0.2, 0.3) * v * dx, sensors, 0.05
+    )
 
 
 def diffusion(cells, wind):
@@ -171,7 +175,9 @@ def diffusion(cells, wind):
     return Model(
         space,
         lambda k: y * v * dx,
-        lambda k: (0.1 * k * inner(grad(y), grad(v)) + fem.Constant(space.mesh, wind) * y.dx(0) * v) * dx,
+        lambda k: (
+            (0.1 * k * inner(grad(y), grad(v)) + fem.Constant(space.mesh, wind) * y.dx(0) * v) * dx
+        ),
         bump(space, 0.8, 0.3) * v * dx,
         {"y": bump(space, 0.2, 0.5) * v * dx},
         0.1,

@@ -104,7 +104,10 @@ def test_it_steps_reduces_and_is_learnt(kind, monkeypatch):
         initial=dt.Initial(),
         **model.more,
     )
-    time, control = dt.Time(model.step, (SAMPLES - 1) * model.step), dt.Control(limits={"u": (-1, 1)})
+    time, control = (
+        dt.Time(model.step, (SAMPLES - 1) * model.step),
+        dt.Control(limits={"u": (-1, 1)}),
+    )
     case = dt.Case(system, time, dt.Inference(256), control, dt.Plant({"k": TRUTH}))
 
     for dense_up_to in (10**4, 0):  # the plant's two ways to step

@@ -81,6 +81,7 @@ class Model:
         constrained = basis and system.blocks.kernel
         lean = Lifting.of(system, basis, fields=False) if constrained else self._lifting
         self.small = eliminated(lean.projected)
+        system.note_changes(self.notes)
         check_ramps(system, time.inputs)
         if not system.is_ode:
             check_small(self.small)
@@ -88,11 +89,12 @@ class Model:
             for caution in system.signals.cautions:
                 if warning := caution(system.signals.visited):
                     self.notes.add(warning, warning)
-        if basis and basis.tests is not None and system.field:
+        if basis and basis.tests is not None and system.field and not reduction.balanced:
             self.notes.add(
                 "balanced",
                 "The reduced model is balanced: it keeps what links the loads to the sensors, so "
-                "its field is rough where no sensor would notice, as downstream of the last one.",
+                "its field is rough where no sensor would notice, as downstream of the last one. "
+                "For a truer field from more states, set reduction.balanced = false.",
             )
         if system.period and (time.inputs == "linear" or time.scheme != "exact"):
             raise InputError('a discrete-time model has no time.scheme, and no "linear" inputs')
@@ -143,6 +145,7 @@ class Model:
         Returns:
             Shape (N,). It is -inf where the system is undefined, as for a negative variance.
         """
+        self.system.note_changes(self.notes)
         values = table("parameters", parameters, self.system.parameters.names, None)
         record = self.record(checked_log(self.system, self.step, z, u, d, time))
         if self.system.signals:

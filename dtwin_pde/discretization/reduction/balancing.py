@@ -9,18 +9,16 @@ import numpy as np
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.discretization.reduction.responses import Snapshots
-from dtwin_pde.systems.system import System
 
 _NEGLIGIBLE = 1e-9  # of the largest Hankel singular value
-_NOISE_WEIGHT = 0.03
 
 
-def two_sides(snapshots: Snapshots, system: System) -> tuple[Array, ...]:
-    """Return what is reached and what is seen. Noise reaches all, and all growth counts."""
-    reached, seen, growing = snapshots
-    certain = system.initial_covariance.zero and system.process_covariance.zero
-    noisy = seen[:, : 0 if certain else None]
-    return np.hstack([reached, growing, _NOISE_WEIGHT * noisy]), np.hstack([seen, growing])
+def two_sides(snapshots: Snapshots) -> tuple[Array, ...]:
+    """Return what is reached and what is seen, each of size 1. All growth counts on both sides."""
+    reached = np.hstack([snapshots.reached, snapshots.scattered()])
+    reached /= max(float(abs(reached).max()), 1e-300)
+    reached /= max(float(np.linalg.norm(reached)), 1.0)
+    return np.hstack([reached, snapshots.growing]), np.hstack([snapshots.seen, snapshots.growing])
 
 
 def balanced(reached: Array, seen: Array, start: Array, product: Matrix) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ equations are as solvable as the full ones, and exact at the parameters that wer
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -40,20 +41,22 @@ class Projector:
     def onto(self, vectors: Array, tests: Array | None = None) -> Projection:
         """`vectors` obey the constraints, and tests' · inner product · vectors is the identity."""
         product, kernel = self._system.inner_product, self._blocks.kernel
+        one_sided = tests is None and (kernel is None or kernel.alike)
         tests = vectors if tests is None else tests
         if not self._system.structure:
             return Projection(vectors, tests, product @ tests)
         d = self._blocks.differential
-        tests = kernel.nearest(tests, "T") if kernel else tests
-        lifts = self._lifts()
-        moving = np.hstack([d @ vectors, lifts[0]])
+        tests = kernel.nearest(tests, "T") if kernel and not kernel.alike else tests
+        lifts, trial = self._lifts, d @ vectors
+        moving = np.hstack([trial, lifts[0]]) if lifts[0].size else trial
         algebraic = self._algebraic(moving)
         return Projection.of_blocks(
-            (d @ vectors, d @ tests, d @ (product @ tests)),
+            (trial, trial if one_sided else d @ tests, (d @ product) @ tests),
             tuple(map(np.hstack, zip(algebraic, lifts, strict=True))),  # type: ignore[arg-type]
             self._multipliers(moving, algebraic[0]),
         )
 
+    @cached_property
     def _lifts(self) -> tuple[Array, Array, Array]:
         """For what loads ask of the constraints, as an inflow does of the divergence."""
         kernel, d, c = self._blocks.kernel, self._blocks.differential, self._blocks.multipliers
@@ -77,7 +80,7 @@ class Projector:
         units = equilibrated(own)[2][:, None]
         answers = []
         for sample, each in zip(self._samples, self._constraints, strict=True):
-            found = [each.followers(each.A @ moving), each.followers(each.G)]
+            found = [each.followers_of(moving), each.followers(each.G)]
             if each.carried:
                 found.append(dense(a.T @ self._system.initial_mean.at(sample)))
             answers.append(np.hstack(found) / units)
@@ -96,9 +99,10 @@ class Projector:
         if kernel is None:
             return self._nothing()
         read = [dense(c.T @ self._system.C.at(sample).T) for sample in self._samples]
-        states, felt = np.hstack([moving, algebraic]), []
+        felt = []
         for each in self._constraints[: 1 if self._system.A.constant else None] * self._fields:
-            felt.append(kernel.reactions(d.T @ np.hstack([each.A @ states, dense(each.G)])))
+            loads = np.hstack([each.A @ moving, each.A @ algebraic, dense(each.G)])
+            felt.append(kernel.reactions(d.T @ loads))
         shapes = _span([np.hstack(read + felt[:1]), *felt[1:]])
         return c @ shapes, d @ kernel.particular(shapes, "T"), 0 * (c @ shapes)
 

@@ -39,8 +39,11 @@ def allowed_directions(system: System, vectors: Array, basis: Array, product: Ma
     kernel = system.blocks.kernel
     if kernel is None:
         return new_directions(vectors, basis, product)
-    allowed = kernel.nearest(vectors)
-    before, after = (np.einsum("ij,ij->j", each, product @ each) for each in (vectors, allowed))
-    found = new_directions(allowed[:, after > _NEGLIGIBLE**2 * before], basis, product)
-    # Cancellation has magnified what round-off left of the rest.
-    return new_directions(kernel.nearest(found), basis, product)
+    found = new_directions(vectors, basis, product)
+    for _ in range(2):  # cancellation magnifies what round-off has left of the forbidden part
+        allowed = kernel.nearest(found)
+        shares = np.einsum("ij,ij->j", allowed, product @ allowed)
+        found = new_directions(allowed[:, shares > _NEGLIGIBLE**2], basis, product)
+        if np.sum(1 - shares) < 0.1:
+            break
+    return found

@@ -106,7 +106,7 @@ class Reducer:
         self.median = system.parameters.median()
         self.energy = _energy_product(system, self.product, workload)
         self.modes = np.empty((self.product.shape[0], 0))
-        self.sides = [] if self.paired or system.A.symmetric else [self.modes] * 2
+        self.sides = [self.modes] * 2 * _may_balance(system, settings.balanced)
         start = exact_directions(system, self.median)
         self.start = allowed_directions(system, start, self.modes, self.product)
 
@@ -155,10 +155,10 @@ class Reducer:
 
         That keeps less of the field, and no stability, so it is not the first choice.
         """
-        tolerance = self.settings.tolerance
-        if not self.sides or _many_points(self.system):
+        if not self.sides:
             return None
-        suits = self._worst(self._projector(vectors), passed) <= tolerance
+        tolerance, asked = self.settings.tolerance, self.settings.balanced
+        suits = not asked and self._worst(self._projector(vectors), passed) <= tolerance
         if suits and vectors.shape[1] <= _BALANCE_FROM:
             return None
         kernel = self.system.blocks.kernel
@@ -167,10 +167,11 @@ class Reducer:
         trials = self._leading(trials, tests, training + passed[: len(passed) // 2])
         tests, unseen = tests[:, : trials.shape[1]], passed[len(passed) // 2 :]
         error = self._worst(self._projector(trials, tests), unseen)
-        if error > tolerance or (suits and trials.shape[1] > _WORTH_BALANCING * vectors.shape[1]):
+        needless = suits and trials.shape[1] > _WORTH_BALANCING * vectors.shape[1]
+        if not asked and (needless or error > tolerance):
             return None
         trained = len(training) + len(passed) - len(unseen)
-        return ReducedBasis(trials, {}, error, trained, len(unseen), tests=tests)
+        return ReducedBasis(trials, {}, error, trained, len(unseen), "balance", tests=tests)
 
     def _limit(self, vectors: Array) -> str | None:
         """Return what keeps this basis from growing, if anything does."""
@@ -182,14 +183,14 @@ class Reducer:
         local = reference(
             self.system, parameters, self.workload, self.settings.tolerance * _REFERENCE_SHARE
         )
-        snapshots = local.basis @ principal_directions(np.hstack(local.snapshots), None)
+        snapshots = local.basis @ principal_directions(np.hstack(local.snapshots[:3]), None)
         mass, d = self.system.M, self.system.blocks.differential
         if mass and not mass.constant and not self.system.initial_covariance.zero:
             # The initial belief is projected with the median's mass matrix, not with this one.
             solver = self.system.factorize(self.product)
             weighed = solver.solve(d.T @ (mass.at(parameters) @ (d @ snapshots)))
             snapshots = np.hstack([snapshots, _MASS_SNAPSHOTS * weighed])
-        sides = two_sides(local.snapshots, self.system) if self.sides else ()
+        sides = two_sides(local.snapshots) if self.sides else ()
         sides = tuple(local.basis @ principal_directions(side, None) for side in sides)
         return _Draw(parameters, local.responses, snapshots, sides)
 
@@ -283,6 +284,17 @@ class Reducer:
                 return rules
         # Every point is then summed, where that is merely slow.
         return {key: rule for key, rule in rules.items() if not _affordable(terms[key])}
+
+
+def _may_balance(system: System, asked: bool | None) -> bool:
+    obstacle = None
+    if is_paired(system):
+        obstacle = "a second-order system keeps its structure instead"
+    elif _many_points(system):
+        obstacle = "it needs each coefficient to be a sum of (parameters) * (function of x)"
+    if asked and obstacle:
+        raise InputError(f"reduction.balanced: {obstacle}")
+    return not (obstacle or system.A.symmetric) if asked is None else asked
 
 
 def _always(projected: System) -> Callable[[Array], System]:

@@ -75,7 +75,7 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
     chains = [("N", np.hstack([drives, sensors]))]
     if fixed.structure or not fixed.symmetric:
         chains = [("N", drives), ("T", sensors)]
-    spaces = [basis for _ in chains]
+    spaces, fresh = [basis for _ in chains], list[Array]()
 
     latest: Reference | None = None
     depth, next_check = 0, _FIRST_CHECK
@@ -84,7 +84,8 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
             if loads.shape[1]:
                 block = differential.T @ solver.solve(loads, side)
                 block = allowed_directions(fixed, block, spaces[k], product)
-                spaces[k] = np.hstack([spaces[k], block])
+                spaces[k] = np.vstack([spaces[k].T, block.T]).T
+                fresh.append(block)
                 loads = (
                     mass @ constraints.completed(block)
                     if side == "N"
@@ -94,9 +95,9 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
         depth += 1
         exhausted = not any(loads.shape[1] for _, loads in chains)
         if depth == next_check or exhausted:
-            basis = spaces[0]
-            for more in (*spaces[1:], start):
-                basis = np.hstack([basis, allowed_directions(fixed, more, basis, product)])
+            more = np.hstack([*fresh, start[:, : 0 if latest else None]])
+            basis = np.hstack([basis, allowed_directions(fixed, more, basis, product)])
+            fresh = []
             earlier, latest = latest, on(basis)
             allowed = max(tolerance, latest.responses.round_off)
             if exhausted or (earlier and latest.responses.error(earlier.responses) < allowed):

@@ -5,6 +5,7 @@ Comparing the responses of two models of one system gives the error of a reducti
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.discretization.elimination import eliminated
-from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.discretization.stepping import Step, discretize
+from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import Matrices, System
 
@@ -76,11 +78,15 @@ class Responses:
 
 
 class Snapshots(NamedTuple):
-    """As columns: states that the loads reach, adjoints that the sensors see, and growing modes."""
+    """As columns: states that the loads reach, adjoints that the sensors see, and growing modes.
+
+    `scattered` returns those that the initial spread and the noise reach, in the units of `reached`.
+    """
 
     reached: Array
     seen: Array
     growing: Array
+    scattered: Callable[[], Array]
 
 
 def unbiased_ode(projected: System) -> System:
@@ -137,11 +143,16 @@ def respond(
             later = (strides * adjoint.mT @ step.noise[0] @ adjoint).sum(axis=0)
             covariances += [once, once + later]
         scales = _scales(outputs, times, np.sqrt(np.diagonal(covariances[0]).max()), workload)
-        groups = [_unit(np.concatenate(g, axis=1)) for g in (forward * scales, summed, adjoint)]
-        growing = modes[:, rates.real > 0]
-        snapshots = Snapshots(
-            groups[0], np.hstack(groups[1:]), np.hstack([growing.real, growing.imag])
-        )
+        groups = [np.concatenate(g, axis=1) for g in (forward * scales, summed, adjoint)]
+        sizes = [max(float(np.linalg.norm(group)), 1e-300) for group in groups]
+        groups = [group / size for group, size in zip(groups, sizes, strict=True)]
+    growing = modes[:, rates.real > 0]
+    snapshots = Snapshots(
+        groups[0],
+        np.hstack(groups[1:]),
+        np.hstack([growing.real, growing.imag]),
+        lambda: _scattered(step, matrices, workload.samples) / sizes[0],
+    )
     return Responses(
         discount, np.sort(rates.real)[::-1], outputs, tuple(covariances), scales
     ), snapshots
@@ -166,6 +177,16 @@ def _march(
     return list(times), np.array(stacks[0]), np.array(stacks[1]), np.array(stacks[2])
 
 
+def _scattered(step: Step, matrices: Matrices, samples: int) -> Array:
+    covariance = matrices.root[0] @ matrices.root[0].T
+    if step.noise is not None:
+        covariance = covariance + np.sqrt(samples) * step.noise[0]
+    root = square_root(covariance)
+    unloaded = replace(matrices, G=matrices.G[:, :, :0], mean=root[None])
+    later = _march(step.transition[0], step.gain[0], unloaded, root[:0], samples)[1]
+    return np.hstack([root, *later])
+
+
 def _scales(outputs: Array, times: list[int], spread: float, workload: Workload) -> Array:
     """Give an input of unknown size one that moves the outputs as far as the initial state does."""
     peaks = np.maximum.accumulate(np.abs(outputs).max(axis=1), axis=0)
@@ -175,7 +196,3 @@ def _scales(outputs: Array, times: list[int], spread: float, workload: Workload)
     sizes = np.array([*workload.sizes, 1.0])
     scales = np.where(sizes > 0, sizes, np.where(reached > 1e-12, signal / reached, 0.0))
     return scales[:, None, :]
-
-
-def _unit(snapshots: Array) -> Array:
-    return snapshots / max(float(np.linalg.norm(snapshots)), 1e-300)

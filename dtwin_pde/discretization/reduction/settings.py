@@ -21,18 +21,23 @@ class Reduction:
         max_states: the most states to use, even if the tolerance is then missed.
         ranges: [low, high] of `t` and of disturbances that coefficients depend on, by name. The
             values of a simulated plant or of a log are covered in any case.
+        balanced: whether to keep only what links the loads to the sensors. By default, a system
+            that is not symmetric is balanced if it would otherwise be large or inexact.
     """
 
     tolerance: float = 0.05
     max_states: int = 200
     # A basis is found by the repr of its settings, and the ranges reach it with the system.
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False, hash=False)
+    balanced: bool | None = None
 
     def __post_init__(self) -> None:
         check_number("reduction.tolerance", self.tolerance)
         check_count("reduction.max_states", self.max_states, most=limits.DENSE_STATES)
         if self.tolerance < 0:
             raise InputError("reduction.tolerance cannot be negative; 0 turns reduction off")
+        if not isinstance(self.balanced, bool | None):
+            raise InputError(f"reduction.balanced must be true or false, not {self.balanced!r}")
         if not isinstance(self.ranges, Mapping):
             raise InputError("reduction.ranges must be a table, such as { fan = [0, 2] }")
         for name, ends in self.ranges.items():
