@@ -35,6 +35,7 @@ _REMEDIES = {
     "geometry table name": (
         "FFCx cannot evaluate that measure of size here; use ufl.CellDiameter or ufl.FacetArea"
     ),
+    "recursion depth": "write a long sum as ufl.dot(p['a'], ufl.as_vector(modes))",
     "Invalid type conversion": "make vectors and matrices by ufl.as_vector and ufl.as_matrix",
     r"A\^indices": "write a power as a**b, not a^b",
     "attribute 'ufl_function_space'": MEASURE,

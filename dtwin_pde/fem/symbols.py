@@ -1,4 +1,4 @@
-"""The UFL symbol of a parameter, which refuses to pass for a number."""
+"""The UFL symbols of parameters and signals, which refuse to pass for numbers."""
 
 import sys
 from numbers import Real
@@ -10,13 +10,17 @@ _OURS = ("ufl", "ffcx", "dolfinx", "dtwin_pde")
 
 
 class Symbol(ufl.Constant):
-    """Of a plain `ufl.Constant`, math.exp never returns, and `if k == 0` takes a branch unseen."""
+    """Of a plain `ufl.Constant`, math.exp never returns."""
 
     def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("a parameter has no value yet")
 
     def __float__(self) -> NoReturn:
         self.evaluate()
+
+
+class SignalSymbol(Symbol):
+    """Unlike an unknown, a signal can be exactly 0, so `if fan == 0` must not pick a branch."""
 
     def __bool__(self) -> bool:
         if _asked_by_user():

@@ -25,7 +25,7 @@ from dtwin_pde.fem.quadrature_rules import (
     reference_cell,
 )
 from dtwin_pde.fem.space import Space
-from dtwin_pde.fem.symbols import Symbol
+from dtwin_pde.fem.symbols import SignalSymbol, Symbol
 from dtwin_pde.fem.watch import Watch
 from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.entries import scaled
@@ -47,7 +47,9 @@ class FormReader:
 
     def __init__(self, space: Space, parameters: Parameters, notes: Notes) -> None:
         self.space, self.parameters, self._notes = space, parameters, notes
-        constants = {name: Symbol(space.domain.mesh.ufl_domain()) for name in parameters.varying}
+        domain = space.domain.mesh.ufl_domain()
+        constants = {name: Symbol(domain) for name in parameters.names}
+        constants.update({name: SignalSymbol(domain) for name in parameters.signals})
         self._names = {constant: name for name, constant in constants.items()}
         self.symbols = self._by_name(constants, ufl.as_vector)
         typical = dict(zip(parameters.names, parameters.median().tolist(), strict=True))

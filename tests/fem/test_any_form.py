@@ -51,7 +51,7 @@ def symbols(space):
 
 
 def model_forms(space):
-    parameters = Parameters({"a": dt.Uniform(-1, 2), "b": dt.Uniform(0.1, 1)})
+    parameters = Parameters({"a": dt.Uniform(-1, 2), "b": dt.Uniform(0.1, 1)}, ["fan"])
     return ModelForms(Space(Domain(space.mesh), space), parameters, Notes())
 
 
@@ -208,8 +208,6 @@ CELL_TAGS = mesh.meshtags(SPACE.mesh, 2, np.arange(2, dtype=np.int32), 1)
         (lambda k: np.exp(2 * k) * y * v * dx, "not a number.* ufl.exp"),
         (lambda k: np.exp(x[0]) * y * v * dx, "write ufl.exp"),
         (lambda k: (2 if k > 1 else 1) * y * v * dx, "ufl.conditional"),
-        (lambda k: (2 if k == 1 else 1) * y * v * dx, "ufl.conditional"),
-        (lambda k: (2 if k else 1) * y * v * dx, "ufl.conditional"),
         (lambda k: fem.Constant(SPACE.mesh, k) * y * v * dx, "without fem.Constant"),
         (lambda k: ufl.erf(k) * y * v * dx, "Erf is not supported"),
         (lambda k: k * y * v, "no measure"),
@@ -240,6 +238,12 @@ def test_terms_in_the_wrong_form_are_refused_and_other_errors_left_alone():
         forms.read("mass", lambda: y * v * dx, 2)
     with pytest.raises(NameError):
         forms.read("mass", lambda p: misspelt * y * v * dx, 2)  # noqa: F821
+
+
+@pytest.mark.parametrize("is_on", [bool, lambda fan: fan == 1, lambda fan: fan != 0])
+def test_python_cannot_branch_on_a_disturbance(is_on):
+    with pytest.raises(dt.InputError, match=r"ufl\.conditional"):
+        model_forms(SPACE).read("source", lambda p: (2 if is_on(p["fan"]) else 1) * v * dx, 1)
 
 
 def test_a_tag_that_marks_nothing_is_pointed_out():
