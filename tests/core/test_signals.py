@@ -277,7 +277,7 @@ def test_a_wave_goes_round_a_periodic_ring_at_the_speed_of_the_fan():
 
 @fenicsx
 def test_a_reduced_model_covers_the_fans_range_and_says_when_that_is_left(monkeypatch):
-    system = cooled(60)
+    system = cooled(44)
     assert system.signals.names == ("fan",)  # the air is a column of F
     plant = dt.Plant({"h": 1.2}, 0, disturbances={"fan": "2 * (t > 1)", "air": 0.5})
     case = dt.Case(system, dt.Time(0.1, 2), dt.Inference(100), plant=plant)

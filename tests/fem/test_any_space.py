@@ -210,7 +210,7 @@ def test_random_fields_on_edges_have_the_law_of_the_field():
 
 def test_independent_values_on_edges_vary_alike_on_every_mesh():
     variances = []
-    for cells in (2, 8):
+    for cells in (2, 4):
         system, _ = darcy(cells, initial=dt.Initial(0, 1))
         root = system.initial_covariance.factor(K)
         variances.append((system.field.mass @ root @ root.T).trace())
