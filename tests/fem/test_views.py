@@ -216,8 +216,15 @@ def test_sub_spaces_never_share_their_files():
         assert [view.stem for view in views] == [f"fields_{stem}" for stem in stems]
 
 
-def test_a_saved_flow_has_pictures_and_paraview_files_of_each_sub_space(tmp_path):
+def test_a_saved_flow_has_pictures_and_paraview_files_of_each_sub_space(tmp_path, monkeypatch):
     import pyvista
+
+    from dtwin_pde.viz import field_plots, pictures
+    from dtwin_pde.viz.render import render
+
+    # The child process and the animations are slow, and the tests of pictures cover them.
+    monkeypatch.setattr(pictures, "_render", lambda *given: render(*given[:2], show=False))
+    monkeypatch.setattr(field_plots, "draw_animation", lambda *_: None)
 
     model, case = steered(models.oseen)
     result = dt.run(case.varied(time=dt.Time(model.step, model.step)))
