@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, shared, summary
 
+import dtwin_pde as dt
+
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
@@ -50,6 +52,25 @@ def test_tutorial(tmp_path, mesh):
     assert result["parameters"]["conductivity"]["mean"] == pytest.approx(0.8, rel=0.05)
     assert "No problems found" in printed
     assert '{"u": [' in printed
+
+
+@pytest.mark.fenicsx
+def test_recipes():
+    made = {}
+    exec("".join(blocks("docs/recipes.md", "python")), made)
+    systems = [each for each in made.values() if isinstance(each, dt.System)]
+    assert len(systems) == 10
+    for system in systems:
+        readings = []
+        for k in (0.7, 1.5):
+            truth = dt.Plant({"k": k}, disturbances=dict.fromkeys(system.disturbances, 1.0))
+            plant = dt.Case(system, dt.Time(0.1, 1), plant=truth).simulated_plant()
+            for _ in range(4):
+                plant.advance([1.0])
+            readings.append(plant.outputs[0])
+        assert abs(readings[1] - readings[0]) > 1e-3 * abs(readings[0]) > 0
+    assert abs(made["estimate"].x.array - made["start"].x.array).max() < 0.1
+    assert 0 < made["spread"].x.array.min() < 0.05 < made["spread"].x.array.max() < 0.3
 
 
 def test_identification(tmp_path):
