@@ -32,6 +32,7 @@ from .runs.fit import fit as fit
 from .runs.log_format import LogFormat as LogFormat
 from .runs.result import Result as Result
 from .runs.run import run as run
+from .studies.check import check as check
 from .studies.placement import place as place
 from .studies.repeats import study as study
 from .systems.beliefs import Initial as Initial

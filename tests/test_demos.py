@@ -26,8 +26,18 @@ def test_plate_under_mpi(tmp_path):
 
 
 @pytest.mark.fenicsx
-@pytest.mark.parametrize(("name", "size"), [("heat_sink", 1), ("pollutant", 10), ("cantilever", 1)])
-def test_control_clearly_beats_none(tmp_path, name, size):
+@pytest.mark.parametrize(
+    ("name", "size", "pictures"),
+    [
+        ("heat_sink", 1, ["fields"]),
+        ("pollutant", 10, ["fields"]),
+        ("cantilever", 1, ["fields"]),
+        ("oseen", 4, ["fields_velocity", "fields_pressure"]),
+        ("turing", 5, ["fields_activator", "fields_inhibitor"]),
+        ("ginzburg_landau", 12, ["fields_real"]),
+    ],
+)
+def test_control_clearly_beats_none(tmp_path, name, size, pictures):
     demo(name, tmp_path, size)
     (folder,) = (tmp_path / "results").iterdir()
     result = dt.load_result(folder)
@@ -36,7 +46,7 @@ def test_control_clearly_beats_none(tmp_path, name, size):
         np.abs(result.posterior.mean - list(result.summary["truth"].values()))
         < 4 * result.posterior.std
     )
-    assert (folder / "fields.png").exists()
+    assert all((folder / f"{picture}.png").exists() for picture in pictures)
 
 
 def test_heater_board_holds_its_set_points(tmp_path):

@@ -24,6 +24,7 @@ from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.system import System
 
 _DENSE_UP_TO = 400
+_Stepper = DenseStepper | KrylovStepper | ConstrainedStepper
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,10 @@ class SimulatedPlant:
         quick &= simulated.is_ode
         self._parametric = with_sensor_states(simulated) if quick else None
         self._moving = with_sensor_states(simulated) if simulated.signals else None
-        self._assemble(truth)
         self._rig: _Rig
+        self._noise: Array
+        self._stepper: _Stepper
+        self._assemble(truth)
         self._start()
 
     @property
@@ -197,7 +200,7 @@ class SimulatedPlant:
         self._varying = self._moving and VaryingStepper(self._moving, truth, self._step)
         self._stepper = self._varying.typical if self._varying else self._stepper_for(self._step)
 
-    def _stepper_for(self, step: float) -> DenseStepper | KrylovStepper | ConstrainedStepper:
+    def _stepper_for(self, step: float) -> _Stepper:
         small = self._whole.states <= _DENSE_UP_TO or bool(self._whole.period)
         if not self._whole.is_ode:
             return ConstrainedStepper(self._whole, self.truth, step, dense=small)

@@ -103,7 +103,7 @@ def _noise_floor(twin: Twin, truth: Array, samples: int) -> float:
     system, lifting = model.system, model.lifting_at(truth)
     if system.feedthrough and not system.is_ode:
         # The loop's next states are the last inputs, which some unknowns follow at once.
-        units = np.eye(system.G.shape[1])[-len(system.inputs) :] if system.inputs else []
+        units = np.eye(system.G.shape[1])[system.F.shape[1] :]
         rest = np.zeros(model.small.states)
         lifting = np.column_stack([lifting, *(model.lift(rest, unit, truth) for unit in units)])
     states, measure = lifting.shape[1], lifting.T @ (system.size_matrix(truth) @ lifting)

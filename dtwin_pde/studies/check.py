@@ -21,6 +21,7 @@ _SPILL_OVER_DRAWS = 3  # beside the median; each costs a reference model
 
 
 def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
+    """Return what `dtwin check --json` prints: sizes, `eigenvalues`, the reduction, `problems`."""
     system, ranks = case.system, Ranks(comm)
     report: dict[str, Any] = {
         "case": case.name,

@@ -132,7 +132,8 @@ def _sensitivities(
     """
     model, inputs = designer.model, len(designer.input_weight)
     matrices = model.small.evaluate(values)
-    earlier = np.zeros(designer.memory * inputs)
+    before = model.system.initial_drive
+    earlier = np.tile(np.zeros(inputs) if before is None else before[:inputs], designer.memory)
     past, signals = np.full((designer.memory, 1), model.step), model.small.signals
     times = plan.start + model.step * np.arange(len(plan.drives))
     rows = signals.at(plan.drives, times + model.step / 2) if signals else [None] * len(times)

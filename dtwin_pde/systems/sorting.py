@@ -24,8 +24,10 @@ class Sorting:
 
 def sortings(masses: list[Matrix], operators: list[Matrix]) -> Iterator[Sorting]:
     """Yield guesses, the cheap ones first. The lists hold M and A at several parameter vectors."""
-    mass, size = sum(map(abs, masses)), masses[0].shape[0]
-    operator, identity = sum(map(abs, operators)), sparse.eye_array(size, format="csr")
+    mass: Matrix = sum(map(abs, masses))
+    size = mass.shape[0]
+    operator: Matrix = sum(map(abs, operators))
+    identity = sparse.eye_array(size, format="csr")
     for order in (_matched(mass), np.arange(size)):
         if order is not None:
             signs = np.where(masses[0][order].diagonal() < 0, -1.0, 1.0)

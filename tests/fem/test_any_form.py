@@ -270,3 +270,26 @@ def test_changes_are_noticed():
     square.geometry.x[:] *= 2
     with pytest.raises(dt.InputError, match="mesh's coordinates have changed"):
         watch()
+
+
+def test_a_running_twin_warns_of_a_changed_constant():
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("Lagrange", 1))
+    y, v, loss = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(space.mesh, 2.0)
+    system = dt.form_system(
+        space,
+        parameters={},
+        mass=y * v * ufl.dx,
+        stiffness=loss * y * v * ufl.dx,
+        sensors={"z": v * ufl.dx},
+        noise=dt.Noise(1e-2),
+        initial=dt.Initial(),
+    )
+    case = dt.Case(system, dt.Time(0.1))
+    twin = case.twin()
+    twin.step([0.0])
+    assert not twin.model.notes
+    loss.value = 3.0
+    with pytest.warns(dt.TwinWarning, match="Constant.* in stiffness has changed"):
+        twin.step([0.0])
+    log = dt.Log(0.1 * np.arange(3), np.zeros((3, 1)), np.zeros((3, 0)))
+    assert any("has changed" in each for each in dt.fit(case, log).summary["warnings"])

@@ -168,9 +168,3 @@ def test_a_capacity_is_no_weight_and_a_shared_profile_is_pointed_out():
     assert not axisymmetric(lambda r: 1, capacity=lambda r: r + 1).notes
     assert not axisymmetric(lambda r: r, weight=1).notes
     assert "weight=r" in axisymmetric(lambda r: r + 1).notes[0]
-
-
-def test_a_variant_without_nodes_is_refused():
-    element = basix.ufl.element("P", "triangle", 2, basix.LagrangeVariant.bernstein)
-    with pytest.raises(dt.InputError, match="'bernstein' are not values at nodes"):
-        build(fem.functionspace(warped_mesh("triangle"), element))

@@ -245,10 +245,10 @@ def _add_noise(moved: Lanes, noise_root: Lanes, root: Lanes) -> None:
 @helper
 def _certain(root: Lanes) -> bool:
     """Whether the state is known exactly. Without noise it then stays so."""
+    total = spread(0.0)
     for i in range(len(root)):
-        if any_lane(row_dot(root, i, root, i, len(root)) > 0.0):
-            return False
-    return True
+        total += row_dot(root, i, root, i, len(root))
+    return not any_lane(total > 0.0)
 
 
 @helper

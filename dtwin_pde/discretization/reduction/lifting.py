@@ -46,7 +46,7 @@ class Lifting:
         return self._full(self._maps(parameters)[0])
 
     def lift(self, states: Array, known: Array, parameters: Array) -> Array:
-        """Return full states for small ones, shape (n,) or (n, k). `known` is (1, d) or (1, d, u)."""
+        """Take one small state or columns of them. `known` is (1, d) or (1, d, u)."""
         if self._system.is_ode:
             return self._full(states)
         from_state, from_forcing = self._maps(parameters)

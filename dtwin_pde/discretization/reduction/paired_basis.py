@@ -5,9 +5,11 @@ It keeps rigid motions rigid, and is stable wherever those three matrices make t
 """
 
 import numpy as np
+from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.discretization.reduction.directions import new_directions, principal_directions
+from dtwin_pde.systems.parametric import is_symmetric
 from dtwin_pde.systems.system import System
 
 _BLOCK = 8
@@ -15,8 +17,14 @@ _BLOCK = 8
 
 def is_paired(system: System) -> bool:
     """Whether the differential unknowns are displacements, followed by their velocities."""
-    velocities = system.states - len(system.field.free) if system.field else 0
-    return system.blocks.differential.shape[1] == 2 * velocities
+    if system.field:
+        return system.blocks.differential.shape[1] == 2 * (system.states - len(system.field.free))
+    if system.structure or system.states % 2:
+        return False
+    half, probe = system.states // 2, system.parameters.probes(1)[-1]
+    M, A = (sparse.csr_array(matrix) for matrix in (system.mass(probe), system.A.at(probe)))
+    zeros = M[:half, half:], M[half:, :half], A[:half, :half], A[:half, half:] - M[:half, :half]
+    return not any(abs(block).sum() for block in zeros) and is_symmetric(A[half:, :half])
 
 
 def principal_shapes(states: Array, product: Matrix) -> Array:

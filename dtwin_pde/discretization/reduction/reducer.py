@@ -287,14 +287,14 @@ class Reducer:
 
 
 def _may_balance(system: System, asked: bool | None) -> bool:
-    obstacle = None
-    if is_paired(system):
-        obstacle = "a second-order system keeps its structure instead"
-    elif _many_points(system):
-        obstacle = "it needs each coefficient to be a sum of (parameters) * (function of x)"
-    if asked and obstacle:
-        raise InputError(f"reduction.balanced: {obstacle}")
-    return not (obstacle or system.A.symmetric) if asked is None else asked
+    if asked is None:
+        return not (system.A.symmetric or system.second_order or _many_points(system))
+    if asked and _many_points(system):
+        raise InputError(
+            "reduction.balanced needs each coefficient to be a sum of "
+            "(parameters) * (function of x)"
+        )
+    return asked
 
 
 def _always(projected: System) -> Callable[[Array], System]:

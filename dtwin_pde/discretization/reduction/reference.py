@@ -28,6 +28,7 @@ from dtwin_pde.systems.system import System
 
 _WHOLE_SPACE = 150  # states; so few are quicker to keep than to search
 _MOST_VECTORS = 1200  # a dense model of more is no longer small
+_SAME_GROWTH = 1e-3
 _FIRST_CHECK, _CHECK_STRIDE = 6, 3  # blocks; later checks come after a third more
 
 
@@ -46,10 +47,10 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
     fixed = system.at(parameters)
     product, differential = fixed.inner_product, fixed.blocks.differential
     constraints, size = Constraints(fixed, parameters), differential.shape[1]
-    projector = Projector(fixed, parameters, fields=False)
+    projector, pairs = Projector(fixed, parameters, fields=False), is_paired(system)
 
     def on(basis: Array) -> Reference:
-        if is_paired(system):
+        if pairs:
             basis = paired(principal_shapes(basis, product), product)
         projection = projector.onto(basis)
         small = projection.apply(fixed)
@@ -99,8 +100,7 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
             basis = np.hstack([basis, allowed_directions(fixed, more, basis, product)])
             fresh = []
             earlier, latest = latest, on(basis)
-            allowed = max(tolerance, latest.responses.round_off)
-            if exhausted or (earlier and latest.responses.error(earlier.responses) < allowed):
+            if exhausted or (earlier and _agree(earlier, latest, workload, tolerance)):
                 return latest
             next_check += max(_CHECK_STRIDE, depth // _CHECK_STRIDE)
     raise InputError(
@@ -108,6 +108,14 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
         "cannot be reduced; use fewer sensors, a smoother initial belief "
         "(initial.correlation_length), or a larger reduction.tolerance"
     )
+
+
+def _agree(earlier: Reference, latest: Reference, workload: Workload, tolerance: float) -> bool:
+    """A projection can invent growth. Its discount then hides all errors, but it does not last."""
+    before, now = earlier.responses, latest.responses
+    duration = workload.step * workload.samples
+    steady = abs(now.discount - before.discount) <= _SAME_GROWTH * (now.discount + 10 / duration)
+    return steady and now.error(before) < max(tolerance, now.round_off)
 
 
 def exact_directions(system: System, parameters: Array) -> Array:

@@ -80,7 +80,7 @@ class Responses:
 class Snapshots(NamedTuple):
     """As columns: states that the loads reach, adjoints that the sensors see, and growing modes.
 
-    `scattered` returns those that the initial spread and the noise reach, in the units of `reached`.
+    `scattered` returns those that the initial spread and the noise reach, scaled like `reached`.
     """
 
     reached: Array
