@@ -53,16 +53,16 @@ system = dt.form_system(
         for wave in ("sin", "cos")
     ],
     sensors=[
-        dt.Sensor(name="v1", point=[0.5, 0.5], subspace="velocity", component=1),
-        dt.Sensor(name="v2", point=[1.0, 0.5], subspace="velocity", component=1),
+        dt.Sensor(name="across", point=[0.5, 0.5], subspace="velocity", component=1),
+        dt.Sensor(name="along", point=[1.5, 0.5], subspace="velocity", component=0),
         dt.Sensor(name="wall", point=[1.0, 1.0], subspace="pressure"),
     ],
-    noise=dt.Noise(measurement_variance=1e-6),
+    noise=dt.Noise(measurement_variance=1e-5),
     initial=dt.Initial(mean=0, variance={"velocity": 0.01}, correlation_length=0.4),
 )
 case = dt.Case(
     system,
-    dt.Time(step=0.1, end=10, update_every=5),
+    dt.Time(step=0.1, end=8, update_every=5),
     dt.Inference(particles=256),
     dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1),
     dt.Plant({"viscosity": 0.008}),  # it starts from a draw of the initial belief

@@ -7,6 +7,8 @@ from scipy import sparse
 from support import square_wave
 
 import dtwin_pde as dt
+from dtwin_pde.discretization.reduction.reference import reference
+from dtwin_pde.discretization.reduction.responses import Workload
 
 STEP, SAMPLES, NOISE = 0.1, 40, 1e-4
 
@@ -41,18 +43,35 @@ def reduced(fixed, varying, B, C, mean, variance=0.0, **settings):
     return case.model
 
 
-@pytest.mark.parametrize("interleaved", [False, True])
-def test_a_wave_in_first_order_form_stays_stable(interleaved):
+def string():
+    """A lightly damped wave as displacements and then velocities; its slowest rate is -0.01."""
     x, K = second_difference(80)
     unit = sparse.eye_array(80)
-    order = np.arange(160).reshape(2, -1).T.ravel() if interleaved else np.arange(160)
     fixed = sparse.block_array([[None, unit], [0 * K, -0.02 * unit - 1e-5 * K]], format="csr")
     varying = sparse.block_array([[None, 0 * K], [-0.1 * K, None]], format="csr")
-    B, C, mean = np.r_[0 * x, bump(x, 0.2)], np.r_[bump(x, 0.7) / 6, 0 * x], np.r_[x - x**2, 0 * x]
-    matrices = (each[order][:, order] for each in (fixed, varying))
-    model = reduced(*matrices, B[order, None], C[None, order], mean[order])
-    assert np.linalg.eigvals(model.small.evaluate(np.ones((1, 1))).A[0]).real.max() < 0
-    assert interleaved or model.small.states < 40
+    B, C = np.r_[0 * x, bump(x, 0.2)][:, None], np.r_[bump(x, 0.7) / 8, 0 * x][None]
+    return fixed, varying, B, C, np.r_[x - x**2, 0 * x]
+
+
+def test_a_wave_in_first_order_form_keeps_its_structure():
+    small = reduced(*string()).small
+    assert small.states < 40
+    growth = np.linalg.eigvals(small.evaluate(np.ones((1, 1))).A[0]).real.max()
+    assert growth == pytest.approx(-0.01, rel=0.01)
+
+
+def test_growth_that_a_projection_invents_is_not_taken_for_the_systems_own():
+    (fixed, varying, B, C, mean), mixed = string(), np.arange(160).reshape(2, -1).T.ravel()
+    system = dt.matrix_system(
+        parameters={},
+        A=(fixed + varying)[mixed][:, mixed],
+        B=B[mixed],
+        C=C[:, mixed],
+        noise=dt.Noise(NOISE),
+        initial=dt.Initial(mean[mixed]),
+    )
+    found = reference(system, np.empty(0), Workload(STEP, 300, (1.0, 1.0)), 0.01)
+    assert found.responses.rates[0] == pytest.approx(-0.01, rel=0.01)
 
 
 def test_balancing_needs_fewer_states_for_a_flow():
