@@ -3,6 +3,7 @@
 import shlex
 from argparse import Namespace
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +40,9 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
     with waiting("Checking"):
         case = read_case(arguments)
         with about(arguments.case):
-            report = checking.check(case, ranks.comm)
+            report: dict[str, Any] = {**checking.check(case, ranks.comm)}
     if arguments.json:
-        notes = case.model.notes.values() if case.time.step else ()
-        print(to_json(report | {"warnings": [*case.system.notes, *notes]}, indent=2))
+        print(to_json(report, indent=2))
         return
     rows = [["states", str(report["states"])]]
     for key in ("parameters", "inputs", "outputs", "disturbances"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, overload
 
 import numpy as np
@@ -32,6 +32,7 @@ from dtwin_pde.core.learning import FAILURES, Learning, LearningState
 from dtwin_pde.core.loop import Loop, LoopState
 from dtwin_pde.core.monitor import Monitor, MonitorState
 from dtwin_pde.core.monitoring.alarms import Alarm
+from dtwin_pde.core.older_beliefs import less_jumps
 from dtwin_pde.core.sampling.drift_learner import learner_for
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.sampling.settings import Inference
@@ -52,6 +53,7 @@ class _TwinState(LearningState):
     pending: Record | None
     notes: dict[str, str]
     monitor: MonitorState | None = None
+    jumps: bool = False
 
 
 class Twin:
@@ -279,12 +281,17 @@ class Twin:
         loop, notes = self._loop.snapshot(), dict(self.notes)
         pending, monitor = self._pending(), self._monitor.snapshot()
         return stored(
-            _TwinState(**learnt, loop=loop, pending=pending, notes=notes, monitor=monitor)
+            _TwinState(
+                **learnt, loop=loop, pending=pending, notes=notes, monitor=monitor, jumps=True
+            )
         )
 
     def restore(self, state: State) -> None:
         """Continue from the `snapshot` of a twin of the same case and seed."""
         twin = restored(_TwinState, current_twin(state))
+        if self.model.system.G_rate and not twin.jumps:
+            learner, loop = less_jumps(self.model, twin.learner, twin.loop)
+            twin = replace(twin, learner=learner, loop=loop)
         self.updater.restore(twin, list(twin.pending or ()))
         self._loop.restore(twin.loop, self._learner.posterior, twin.designer.gains)
         self._monitor.restore(twin.monitor, self.posterior, self.samples)

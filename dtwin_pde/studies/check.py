@@ -1,6 +1,6 @@
 """What a model is, and what will go wrong with it, before any run."""
 
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -20,8 +20,37 @@ _SPURIOUS = 1.0  # e-folds of growth in a run
 _SPILL_OVER_DRAWS = 3  # beside the median; each costs a reference model
 
 
-def check(case: Case, comm: Communicator | None = None) -> dict[str, Any]:
-    """Return what `dtwin check --json` prints: sizes, `eigenvalues`, the reduction, `problems`."""
+class Findings(TypedDict, total=False):
+    """Eigenvalues are [real, imaginary]. What needs time.step is absent without it."""
+
+    case: str
+    states: int
+    parameters: list[str]
+    inputs: list[str]
+    outputs: list[str]
+    disturbances: list[str]
+    mesh: dict[str, object]
+    eigenvalues: list[list[float]]
+    eigenvalues_rough: bool
+    period: float
+    likelihood_route: str
+    growth_rate: list[float]
+    reduction: dict[str, float]
+    spill_over: list[dict[str, object]]
+    stabilizable: bool
+    detectable: bool
+    problems: list[str]
+    warnings: list[str]
+
+
+def check(case: Case, comm: Communicator | None = None) -> Findings:
+    """Return what `dtwin check --json` prints. The ranks of `comm` share the work."""
+    report = _report(case, comm)
+    notes = case.model.notes.values() if case.time.step else ()
+    return cast(Findings, report | {"warnings": [*case.system.notes, *notes]})
+
+
+def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
     system, ranks = case.system, Ranks(comm)
     report: dict[str, Any] = {
         "case": case.name,

@@ -53,6 +53,22 @@ def test_a_reduced_model_stopped_midway_by_format_1_resumes(tmp_path, command, k
     assert result["log_evidence_error"] < 0.5
 
 
+@pytest.mark.fenicsx
+def test_a_session_beside_a_moving_wall_resumes_without_a_jolt(tmp_path):
+    """Format 1 left the rate of Dirichlet values out. It has forgotten its first samples."""
+    folder = shutil.copytree(ROOT / "tests/stored/format-1-wall", tmp_path / "stored")
+    lines = (folder / "lines.jsonl").read_text().splitlines(keepends=True)
+
+    def answers(first, *flags):
+        text = "".join(lines[first:])
+        printed = dtwin("serve", "case.toml", "--no-plots", *flags, cwd=folder, input=text).stdout
+        rows = list(map(json.loads, printed.splitlines()))[33 - first :]
+        return np.array([[*row["outputs"], row["parameters"]["k"]["mean"]] for row in rows])
+
+    resumed, unbroken = answers(33, "--out", "serve", "--resume"), answers(0, "--out", "anew")
+    assert np.all(abs(resumed - unbroken) < [0.01, 0.002])
+
+
 def test_a_session_resumes(stored):
     done = dtwin(
         "serve", "case.toml", "--out", "serve", "--resume", cwd=stored, input='{"z": [0.5]}'
