@@ -57,7 +57,7 @@ def form_system(
 
     Each form is a UFL form, or a function that takes a mapping from the names of the parameters
     to UFL scalars and returns one. Parameters may enter in any way, as in exp(p["a"] * x[0]).
-    The mapping also holds the disturbances and the time "t".
+    Indexing it also gives the disturbances and the time "t".
 
     Args:
         space: a dolfinx function space, on MPI.COMM_SELF. It may be mixed.

@@ -38,8 +38,14 @@ _MOST_ENTRIES = 2**27  # of the matrices at all quadrature points of one term: 1
 
 
 class _Symbols(dict[str, Any]):
-    def __missing__(self, name: str) -> None:
-        raise unknown("parameter", name, self)
+    """It lists only the parameters, so that `f(**p)` works. Signals must be asked for by name."""
+
+    signals: dict[str, Any]
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self.signals:
+            raise unknown("parameter", name, [*self, *self.signals])
+        return self.signals[name]
 
 
 class FormReader:
@@ -104,7 +110,7 @@ class FormReader:
         for name, prior in parameters.priors.items():
             own = [entries[key] for key in parameters.names[parameters.columns[name]]]
             symbols[name] = vector(own) if prior.size else own[0]
-        symbols.update({name: entries[name] for name in parameters.signals})
+        symbols.signals = {name: entries[name] for name in parameters.signals}
         return symbols
 
     def _by_rank(self, given: Any, rank: int, label: str) -> tuple[Any, Any]:

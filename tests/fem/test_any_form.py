@@ -293,3 +293,20 @@ def test_a_running_twin_warns_of_a_changed_constant():
         twin.step([0.0])
     log = dt.Log(0.1 * np.arange(3), np.zeros((3, 1)), np.zeros((3, 0)))
     assert any("has changed" in each for each in dt.fit(case, log).summary["warnings"])
+
+
+def test_the_mapping_lists_only_the_parameters():
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("Lagrange", 1))
+    y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    system = dt.form_system(
+        space,
+        parameters={"k": dt.Uniform(1, 2)},
+        mass=y * v * ufl.dx,
+        stiffness=lambda p: (lambda k: k * y * v * ufl.dx)(**p),
+        disturbances={"air": v * ufl.dx},
+        sensors={"z": v * ufl.dx},
+        noise=dt.Noise(1e-2),
+        initial=dt.Initial(),
+    )
+    assert system.signals is None
+    assert system.A.at(np.array([1.5])).sum() == pytest.approx(-1.5)
