@@ -15,10 +15,11 @@ _NEGLIGIBLE = 1e-9  # of the largest Hankel singular value
 
 def two_sides(snapshots: Snapshots) -> tuple[Array, ...]:
     """Return what is reached and what is seen, each of size 1. All growth counts on both sides."""
-    reached = np.hstack([snapshots.reached, snapshots.scattered()])
+    reached, seen = map(np.hstack, zip(snapshots[:2], snapshots.early(), strict=True))
+    reached = np.hstack([reached, snapshots.scattered()])
     reached /= max(float(abs(reached).max()), 1e-300)
     reached /= max(float(np.linalg.norm(reached)), 1.0)
-    return np.hstack([reached, snapshots.growing]), np.hstack([snapshots.seen, snapshots.growing])
+    return np.hstack([reached, snapshots.growing]), np.hstack([seen, snapshots.growing])
 
 
 def balanced(reached: Array, seen: Array, start: Array, product: Matrix) -> tuple[Array, Array]:

@@ -24,7 +24,6 @@ ADVICE = {
     "draws": "Its budget of training draws was spent: narrow the prior, or raise the tolerance.",
     "quadrature": "A coefficient in both σ and x could not be sampled at few enough points: narrow "
     "the prior of its parameters, or write it as a sum of (parameters) * (function of x).",
-    "balance": "Balancing reached no more: leave reduction.balanced unset, or narrow the prior.",
     "unknown": "Narrow the prior, or raise reduction.max_states.",
 }
 """What to do about a missed tolerance, for each limit that can stop a reduction."""

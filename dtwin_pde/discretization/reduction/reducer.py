@@ -124,16 +124,16 @@ class Reducer:
             if training and (
                 out_of_reach or self._worst(self._projector(vectors), batch) <= tolerance
             ):
+                self._pool_sides(batch[: max(budget.validation // 2 - len(passed), 0)])
                 passed += [draw.bare() for draw in batch]
                 continue
             for draw in batch:
                 assert draw.snapshots is not None
                 self.modes = self._pooled(self.modes, draw.snapshots, self.energy)
-                pairs = zip(self.sides, draw.sides, strict=True)
-                self.sides = [self._pooled(modes, more, self.product) for modes, more in pairs]
+            self._pool_sides(batch)
             training += passed + [draw.bare() for draw in batch]
             passed = []
-            vectors = self._leading(self._candidates(), None, training)
+            vectors = self._leading(self._candidates(), training)
         if two_sided := self._two_sided(vectors, training, passed):
             return two_sided
         projected = self.projector.onto(vectors).apply(self.system)
@@ -148,30 +148,58 @@ class Reducer:
         pooled = principal_directions(np.hstack([modes, snapshots]), product)
         return pooled[:, : self.settings.max_states + _SPARE_MODES]
 
+    def _pool_sides(self, draws: list[_Draw]) -> None:
+        for draw in draws:
+            pairs = zip(self.sides, draw.sides, strict=True)
+            self.sides = [self._pooled(modes, more, self.product) for modes, more in pairs]
+
     def _two_sided(
         self, vectors: Array, training: list[_Draw], passed: list[_Draw]
     ) -> ReducedBasis | None:
         """Balance a system that is not symmetric, if one basis is large or misses the tolerance.
 
-        That keeps less of the field, and no stability, so it is not the first choice.
+        That keeps less of the field, and no stability, so it is not the first choice. Half of
+        the draws that passed help to shape it, and the others validate it.
         """
         if not self.sides:
             return None
-        tolerance, asked = self.settings.tolerance, self.settings.balanced
-        suits = not asked and self._worst(self._projector(vectors), passed) <= tolerance
-        if suits and vectors.shape[1] <= _BALANCE_FROM:
-            return None
+        tolerance, most = self.settings.tolerance, self.settings.max_states
+        if (
+            not self.settings.balanced
+            and self._worst(self._projector(vectors), passed) <= tolerance
+        ):
+            if vectors.shape[1] <= _BALANCE_FROM:
+                return None
+            most = int(_WORTH_BALANCING * vectors.shape[1])
         kernel = self.system.blocks.kernel
         reached, seen = (kernel.nearest(side) if kernel else side for side in self.sides)
-        trials, tests = balanced(reached, seen, self.start, self.product)
-        trials = self._leading(trials, tests, training + passed[: len(passed) // 2])
-        tests, unseen = tests[:, : trials.shape[1]], passed[len(passed) // 2 :]
-        error = self._worst(self._projector(trials, tests), unseen)
-        needless = suits and trials.shape[1] > _WORTH_BALANCING * vectors.shape[1]
-        if not asked and (needless or error > tolerance):
+        trials, tests = (
+            each[:, :most] for each in balanced(reached, seen, self.start, self.product)
+        )
+        known, unseen = training + passed[: len(passed) // 2], passed[len(passed) // 2 :]
+        size = self._fewest_balanced(trials, tests, known)
+        if size is None:
             return None
-        trained = len(training) + len(passed) - len(unseen)
-        return ReducedBasis(trials, {}, error, trained, len(unseen), "balance", tests=tests)
+        trials, tests = (np.ascontiguousarray(each[:, :size]) for each in (trials, tests))
+        error = self._worst(self._projector(trials, tests), unseen)
+        if error > tolerance:
+            return None
+        return ReducedBasis(trials, {}, error, len(known), len(unseen), tests=tests)
+
+    def _fewest_balanced(self, trials: Array, tests: Array, draws: list[_Draw]) -> int | None:
+        """More vectors may do worse, or even be unstable, so one size must suit all at once."""
+        wide, most = self._projector(trials, tests)(self.median), trials.shape[1]
+        batches = [draws[first : first + _BATCH] for first in range(0, len(draws), _BATCH)]
+        size, allowed = self.start.shape[1] + 1, _TRAINING_SHARE * self.settings.tolerance
+        while size <= most:
+            leading = np.eye(most, size)
+            small = _always(Projection(leading, leading, leading).apply(wide))
+            failing = (k for k, batch in enumerate(batches) if self._worst(small, batch) > allowed)
+            if (first := next(failing, None)) is None:
+                return size
+            batches.insert(0, batches.pop(first))
+            size += 1 + size // _STRIDE
+        return None
 
     def _limit(self, vectors: Array) -> str | None:
         """Return what keeps this basis from growing, if anything does."""
@@ -183,7 +211,9 @@ class Reducer:
         local = reference(
             self.system, parameters, self.workload, self.settings.tolerance * _REFERENCE_SHARE
         )
-        snapshots = local.basis @ principal_directions(np.hstack(local.snapshots[:3]), None)
+        # A jump leaves thin layers, which are gone by the first sample but shape it.
+        groups = local.snapshots[:3] + (() if self.system.is_ode else local.snapshots.early())
+        snapshots = local.basis @ principal_directions(np.hstack(groups), None)
         mass, d = self.system.M, self.system.blocks.differential
         if mass and not mass.constant and not self.system.initial_covariance.zero:
             # The initial belief is projected with the median's mass matrix, not with this one.
@@ -224,11 +254,11 @@ class Reducer:
         shapes = principal_shapes(self.modes, product)
         return paired(np.hstack([shapes_of(start, product), shapes]), product)
 
-    def _leading(self, vectors: Array, tests: Array | None, training: list[_Draw]) -> Array:
+    def _leading(self, vectors: Array, training: list[_Draw]) -> Array:
         """Take leading vectors until every training draw is well within the tolerance."""
         unit = 2 if self.paired else 1
         most = min(max(self.settings.max_states // unit, 1) * unit, vectors.shape[1])
-        projector = self._projector(vectors[:, :most], None if tests is None else tests[:, :most])
+        projector = self._projector(vectors[:, :most])
         size = min(unit * (self.start.shape[1] + 1), most)
 
         def size_needed(draw: _Draw) -> int:

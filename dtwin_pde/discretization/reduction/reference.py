@@ -29,6 +29,7 @@ from dtwin_pde.systems.system import System
 _WHOLE_SPACE = 150  # states; so few are quicker to keep than to search
 _MOST_VECTORS = 1200  # a dense model of more is no longer small
 _SAME_GROWTH = 1e-3
+_FAST_POLE = 4.0  # per step, for the thin layers that a jump leaves
 _FIRST_CHECK, _CHECK_STRIDE = 6, 3  # blocks; later checks come after a third more
 
 
@@ -65,8 +66,8 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
         return on(allowed_directions(fixed, np.eye(size), basis, product))
 
     mass, sensors = constraints.M, fixed.C.at(parameters).T.toarray()
-    pole = 2 / (workload.step * math.sqrt(workload.samples))
-    solver = system.factorize(pole * mass - constraints.A)
+    poles = [2 / math.sqrt(workload.samples)] + ([] if fixed.is_ode else [_FAST_POLE])
+    solvers = [system.factorize(pole / workload.step * mass - constraints.A) for pole in poles]
     start = exact_directions(fixed, parameters)
     # The random load finds unstable modes that no actuator reaches and no sensor sees.
     anything = differential @ np.random.default_rng(0).normal(size=(size, 1))
@@ -83,7 +84,7 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
     while basis.shape[1] < _MOST_VECTORS:
         for k, (side, loads) in enumerate(chains):
             if loads.shape[1]:
-                block = differential.T @ solver.solve(loads, side)
+                block = differential.T @ solvers[depth % len(poles)].solve(loads, side)
                 block = allowed_directions(fixed, block, spaces[k], product)
                 spaces[k] = np.vstack([spaces[k].T, block.T]).T
                 fresh.append(block)

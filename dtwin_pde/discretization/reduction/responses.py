@@ -20,6 +20,7 @@ from dtwin_pde.systems.system import Matrices, System
 
 _LEAST_SIGNAL = 50.0  # noise standard deviations: about what a useful experiment reaches
 _POINTS_PER_OCTAVE = 4
+_EARLY_PARTS = 32
 _RISE_TIME = 1 / 3  # of the run, by which an input of unknown size has given the signal
 _LATE_ARRIVAL = 0.01  # of its final effect: the least that it is taken to have by then
 
@@ -73,20 +74,23 @@ class Responses:
         for mine, theirs in zip(self.covariances, other.covariances, strict=True):
             values, vectors = np.linalg.eigh(mine)
             whitener = (vectors / np.sqrt(1 + np.maximum(values, 0))) @ vectors.T
-            errors.append(np.abs(whitener @ (theirs - mine) @ whitener).max())
+            with np.errstate(all="ignore"):  # a projection that blows up has an infinite error
+                errors.append(np.abs(whitener @ (theirs - mine) @ whitener).max())
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
 class Snapshots(NamedTuple):
     """As columns: states that the loads reach, adjoints that the sensors see, and growing modes.
 
-    `scattered` returns those that the initial spread and the noise reach, scaled like `reached`.
+    On request and on the same scales, `scattered` returns the states that the initial spread and
+    the noise reach, and `early` what is reached and what is seen within the first step.
     """
 
     reached: Array
     seen: Array
     growing: Array
     scattered: Callable[[], Array]
+    early: Callable[[], tuple[Array, Array]]
 
 
 def unbiased_ode(projected: System) -> System:
@@ -147,11 +151,18 @@ def respond(
         sizes = [max(float(np.linalg.norm(group)), 1e-300) for group in groups]
         groups = [group / size for group, size in zip(groups, sizes, strict=True)]
     growing = modes[:, rates.real > 0]
+
+    def early() -> tuple[Array, Array]:
+        short = discretize(replace(shifted, noise_root=None), workload.step / _EARLY_PARTS)
+        found = _march(short.transition[0], short.gain[0], matrices, sensors, _EARLY_PARTS)
+        return np.hstack(list(found[1] * scales[0])) / sizes[0], np.hstack([*found[3]]) / sizes[1]
+
     snapshots = Snapshots(
         groups[0],
         np.hstack(groups[1:]),
         np.hstack([growing.real, growing.imag]),
         lambda: _scattered(step, matrices, workload.samples) / sizes[0],
+        early,
     )
     return Responses(
         discount, np.sort(rates.real)[::-1], outputs, tuple(covariances), scales

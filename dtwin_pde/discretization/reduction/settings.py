@@ -21,8 +21,8 @@ class Reduction:
         max_states: the most states to use, even if the tolerance is then missed.
         ranges: [low, high] of `t` and of disturbances that coefficients depend on, by name. The
             values of a simulated plant or of a log are covered in any case.
-        balanced: whether to keep only what links the loads to the sensors. By default, a system
-            that is not symmetric is balanced if it would otherwise be large or inexact.
+        balanced: whether to keep only what links the loads to the sensors, if that meets the
+            tolerance. By default, only a large or inexact model that is not symmetric is.
     """
 
     tolerance: float = 0.05
