@@ -35,7 +35,7 @@ walls = fem.locate_dofs_topological((space.sub(0), rest.function_space), 1, face
 system = dt.form_system(
     space,
     names=["velocity", "pressure"],
-    parameters={"viscosity": dt.LogUniform(0.005, 0.02)},
+    parameters={"viscosity": dt.LogUniform(0.007, 0.02)},
     mass=inner(u, v) * dx,
     stiffness=lambda sigma: (
         sigma["viscosity"] * inner(grad(u), grad(v)) * dx
@@ -54,7 +54,7 @@ system = dt.form_system(
     ],
     sensors=[
         dt.Sensor(name="across", point=[0.5, 0.5], subspace="velocity", component=1),
-        dt.Sensor(name="along", point=[1.5, 0.5], subspace="velocity", component=0),
+        dt.Sensor(name="along", point=[1.0, 0.5], subspace="velocity", component=0),
         dt.Sensor(name="wall", point=[1.0, 1.0], subspace="pressure"),
     ],
     noise=dt.Noise(measurement_variance=1e-5),
@@ -65,8 +65,8 @@ case = dt.Case(
     dt.Time(step=0.1, end=8, update_every=5),
     dt.Inference(particles=256),
     dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1),
-    dt.Plant({"viscosity": 0.008}),  # it starts from a draw of the initial belief
-    reduction=dt.Reduction(balanced=True),
+    dt.Plant({"viscosity": 0.01}),  # it starts from a draw of the initial belief
+    reduction=dt.Reduction(tolerance=0.02),
     name="oseen",
 )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.discretization.reduction.companions import Projector
-from dtwin_pde.discretization.reduction.directions import allowed_directions
+from dtwin_pde.discretization.reduction.directions import allowed_directions, new_directions
 from dtwin_pde.discretization.reduction.paired_basis import is_paired, paired, principal_shapes
 from dtwin_pde.discretization.reduction.projection import Projection
 from dtwin_pde.discretization.reduction.responses import (
@@ -85,7 +85,10 @@ def reference(system: System, parameters: Array, workload: Workload, tolerance: 
         for k, (side, loads) in enumerate(chains):
             if loads.shape[1]:
                 block = differential.T @ solvers[depth % len(poles)].solve(loads, side)
-                block = allowed_directions(fixed, block, spaces[k], product)
+                if depth:  # from here on, the solves themselves keep the constraints
+                    block = new_directions(block, spaces[k], product)
+                else:
+                    block = allowed_directions(fixed, block, spaces[k], product)
                 spaces[k] = np.vstack([spaces[k].T, block.T]).T
                 fresh.append(block)
                 loads = (
