@@ -82,3 +82,6 @@ def test_balancing_needs_fewer_states_for_a_flow():
     plain, balanced = (reduced(*flow, *devices, balanced=each) for each in (False, True))
     assert balanced.basis.error < balanced.reduction.tolerance
     assert balanced.small.states < 0.7 * plain.small.states
+    chosen = reduced(*flow, *devices, max_states=int(0.7 * plain.small.states))
+    assert chosen.basis.tests is not None
+    assert not chosen.notes

@@ -109,6 +109,7 @@ def test_it_steps_reduces_and_is_learnt(kind, monkeypatch):
         dt.Control(limits={"u": (-1, 1)}),
     )
     case = dt.Case(system, time, dt.Inference(256), control, dt.Plant({"k": TRUTH}))
+    case = case.varied(reduction=dt.Reduction(tolerance=0.02))
 
     for dense_up_to in (10**4, 0):  # the plant's two ways to step
         monkeypatch.setattr(simulated, "_DENSE_UP_TO", dense_up_to)
