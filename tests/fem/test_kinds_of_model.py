@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import MODELS, stokes
+from models import MODELS, oseen, stokes
 from scipy import linalg, signal
 from support import square_wave
 
@@ -83,8 +83,8 @@ def plant_response(case):
     return np.array(outputs)
 
 
-@pytest.mark.parametrize("kind", MODELS)
-def test_it_steps_reduces_and_is_learnt(kind, monkeypatch):
+@pytest.mark.parametrize(("kind", "balanced"), [*((kind, None) for kind in MODELS), (oseen, True)])
+def test_it_steps_reduces_and_is_learnt(kind, balanced, monkeypatch):
     model = kind()
     matrices = equations(model)
     if kind is stokes:
@@ -109,7 +109,7 @@ def test_it_steps_reduces_and_is_learnt(kind, monkeypatch):
         dt.Control(limits={"u": (-1, 1)}),
     )
     case = dt.Case(system, time, dt.Inference(256), control, dt.Plant({"k": TRUTH}))
-    case = case.varied(reduction=dt.Reduction(tolerance=0.02))
+    case = case.varied(reduction=dt.Reduction(tolerance=0.02, balanced=balanced))
 
     for dense_up_to in (10**4, 0):  # the plant's two ways to step
         monkeypatch.setattr(simulated, "_DENSE_UP_TO", dense_up_to)
@@ -117,6 +117,7 @@ def test_it_steps_reduces_and_is_learnt(kind, monkeypatch):
 
     small = case.model.small
     assert small.states < 0.8 * system.states
+    assert (case.model.basis.tests is not None) == bool(balanced)
     reduced = plant_response(dt.Case(small, time, plant=case.plant))
     assert abs((reduced - exact) / noise).max() < case.reduction.tolerance
 

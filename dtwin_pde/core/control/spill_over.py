@@ -64,6 +64,8 @@ def describe_spill_over(model: Model, radii: Radii) -> str:
     doubling = model.step * math.log(2) / math.log(radii.full)
     capped = model.basis and model.basis.error > model.reduction.tolerance
     remedy = "Raise reduction.max_states" if capped else "Lower reduction.tolerance"
+    if model.basis and model.basis.tests is not None:
+        remedy = "Set reduction.balanced = false"
     return (
         f"Spill-over{where}: the feedback stabilises the reduced model of {model.small.states} "
         f"states, but not the full one, where a mode doubles in every {doubling:.3g} units of "

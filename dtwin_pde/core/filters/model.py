@@ -94,7 +94,7 @@ class Model:
                 "balanced",
                 "The reduced model is balanced: it keeps what links the loads to the sensors, so "
                 "its field is rough where no sensor would notice, as downstream of the last one. "
-                "For a truer field from more states, set reduction.balanced = false.",
+                "For a truer field, raise reduction.max_states and set reduction.balanced = false.",
             )
         if system.period and (time.inputs == "linear" or time.scheme != "exact"):
             raise InputError('a discrete-time model has no time.scheme, and no "linear" inputs')

@@ -14,7 +14,7 @@ from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.files import atomic_write
 from dtwin_pde.systems.system import System
 
-_METHOD_VERSION = 6
+_METHOD_VERSION = 7
 
 
 def basis_path(system: System, workload: Workload, settings: Reduction) -> Path:

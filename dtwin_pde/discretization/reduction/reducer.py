@@ -44,8 +44,6 @@ _BATCH = 8  # draws at a time. It must not follow the ranks, or the basis would.
 _SPARE_MODES = 100  # kept past max_states, since later draws may raise them
 _MASS_SNAPSHOTS = 0.1  # their weight: they only mend the projection of the initial belief
 _NEUTRAL, _UNSTABLE = 1e-6, 0.2  # growth rates times the duration, of a mode that decays or grows
-_BALANCE_FROM = 96  # states: a smaller basis takes the fastest routes as it is
-_WORTH_BALANCING = 0.8  # of the one-sided basis
 _STRIDE = 16  # a basis that fails grows by one part in this many
 
 # Shares of the tolerance.
@@ -156,7 +154,7 @@ class Reducer:
     def _two_sided(
         self, vectors: Array, training: list[_Draw], passed: list[_Draw]
     ) -> ReducedBasis | None:
-        """Balance a system that is not symmetric, if one basis is large or misses the tolerance.
+        """Balance a system that is not symmetric, if asked or if one basis misses the tolerance.
 
         That keeps less of the field, and no stability, so it is not the first choice. Half of
         the draws that passed help to shape it, and the others validate it.
@@ -164,13 +162,9 @@ class Reducer:
         if not self.sides:
             return None
         tolerance, most = self.settings.tolerance, self.settings.max_states
-        if (
-            not self.settings.balanced
-            and self._worst(self._projector(vectors), passed) <= tolerance
-        ):
-            if vectors.shape[1] <= _BALANCE_FROM:
-                return None
-            most = int(_WORTH_BALANCING * vectors.shape[1])
+        asked = self.settings.balanced
+        if not asked and self._worst(self._projector(vectors), passed) <= tolerance:
+            return None
         kernel = self.system.blocks.kernel
         reached, seen = (kernel.nearest(side) if kernel else side for side in self.sides)
         trials, tests = (
@@ -193,7 +187,7 @@ class Reducer:
         size, allowed = self.start.shape[1] + 1, _TRAINING_SHARE * self.settings.tolerance
         while size <= most:
             leading = np.eye(most, size)
-            small = _always(Projection(leading, leading, leading).apply(wide))
+            small = _just(Projection(leading, leading, leading).apply(wide))
             failing = (k for k, batch in enumerate(batches) if self._worst(small, batch) > allowed)
             if (first := next(failing, None)) is None:
                 return size
@@ -328,7 +322,10 @@ def _may_balance(system: System, asked: bool | None) -> bool:
 
 
 def _always(projected: System) -> Callable[[Array], System]:
-    ode = unbiased_ode(projected)
+    return _just(unbiased_ode(projected))
+
+
+def _just(ode: System) -> Callable[[Array], System]:
     return lambda _: ode
 
 

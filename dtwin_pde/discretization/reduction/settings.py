@@ -22,7 +22,7 @@ class Reduction:
         ranges: [low, high] of `t` and of disturbances that coefficients depend on, by name. The
             values of a simulated plant or of a log are covered in any case.
         balanced: whether to keep only what links the loads to the sensors, if that meets the
-            tolerance. By default, only a large or inexact model that is not symmetric is.
+            tolerance. By default, only where a system that is not symmetric misses it otherwise.
     """
 
     tolerance: float = 0.05
