@@ -10,7 +10,7 @@ from dtwin_pde.fem.devices import Column, device_column
 from dtwin_pde.fem.dirichlet import Prescribed, prescribe, repeated
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.space import Space
-from dtwin_pde.systems.devices import Actuator
+from dtwin_pde.systems.devices import Actuator, Sensor
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
@@ -69,9 +69,9 @@ def read_actuators(
     )
 
 
-def gain_of(actuator: Actuator, parameters: Parameters) -> ParametricMatrix:
+def gain_of(device: Actuator | Sensor, parameters: Parameters) -> ParametricMatrix:
     unit = sparse.eye_array(1, format="csr")
-    return ParametricMatrix.of((1, 1), [scaled(unit, actuator.gain, parameters)])
+    return ParametricMatrix.of((1, 1), [scaled(unit, device.gain, parameters)])
 
 
 def _load(

@@ -68,7 +68,7 @@ def repeated(space: Space, lift: ParametricMatrix) -> ParametricMatrix:
     sources = sources[joins.leaders[followers]]
     entries = joins.signs[followers] * joins.signs[sources], (sources, followers)
     copy = sparse.csr_array(entries, shape=(space.size, space.size))
-    return lift + lift.transformed(copy, sparse.eye_array(lift.shape[1], format="csr"))
+    return lift + lift.rows_by(copy)
 
 
 def _profile(space: Space, actuator: Actuator) -> dict[int, Entry]:
@@ -142,5 +142,4 @@ def _touching(space: Space, cover: Matrix) -> Array:
 
 
 def _scaled_rows(matrix: ParametricMatrix, factors: Array) -> ParametricMatrix:
-    same = sparse.eye_array(matrix.shape[1], format="csr")
-    return matrix.transformed(sparse.diags_array(factors, format="csr"), same)
+    return matrix.rows_by(sparse.diags_array(factors, format="csr"))

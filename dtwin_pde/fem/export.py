@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from dtwin_pde.arrays import Matrix
 from dtwin_pde.errors import Notes, about
@@ -28,8 +27,6 @@ from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
 from dtwin_pde.systems.system import System
-
-__all__ = ["Equation", "export"]
 
 _NEGLIGIBLE_SHARE = 0.01
 
@@ -78,7 +75,7 @@ def export(
     into_state, into_equation = motion.into_state, motion.into_equation
 
     def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
-        return columns.transformed(keep @ rows.T, sparse.eye_array(columns.shape[1], format="csr"))
+        return columns.rows_by(keep @ rows.T)
 
     def moved(covariance: Covariance, rows: Matrix) -> Covariance:
         return replace(covariance, shapes=rows @ covariance.shapes)

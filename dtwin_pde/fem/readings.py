@@ -7,7 +7,7 @@ from typing import Any
 from scipy import sparse
 
 from dtwin_pde.errors import InputError, Notes, about
-from dtwin_pde.fem.actuation import Actuation
+from dtwin_pde.fem.actuation import Actuation, gain_of
 from dtwin_pde.fem.devices import Column, check_finite, sensor_columns
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.fluxes import check_moving_values, read_flux
@@ -70,8 +70,7 @@ def read_sensors(
             else:
                 outputs, direct = sensor_columns(space, sensor, parameters, notes), nothing
             with about("gain"):
-                unit = sparse.eye_array(1, format="csr")
-                gain = ParametricMatrix.of((1, 1), [scaled(unit, sensor.gain, parameters)])
+                gain = gain_of(sensor, parameters)
                 check_finite(gain, parameters)
             with about("bias"):
                 biases.append(_bias(sensor, len(outputs), parameters, signals, notes).T)

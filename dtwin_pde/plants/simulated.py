@@ -13,7 +13,13 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.plants.faults import spoiled
 from dtwin_pde.plants.settings import Plant
-from dtwin_pde.plants.steppers import ConstrainedStepper, DenseStepper, KrylovStepper, Pieces
+from dtwin_pde.plants.steppers import (
+    ConstrainedStepper,
+    DenseStepper,
+    KrylovStepper,
+    Pieces,
+    Stepper,
+)
 from dtwin_pde.plants.varying_stepper import VaryingStepper
 from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.systems.entries import read_state
@@ -24,7 +30,6 @@ from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.system import System
 
 _DENSE_UP_TO = 400
-_Stepper = DenseStepper | KrylovStepper | ConstrainedStepper
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class SimulatedPlant:
         self._moving = with_sensor_states(simulated) if simulated.signals else None
         self._rig: _Rig
         self._noise: Array
-        self._stepper: _Stepper
+        self._stepper: Stepper
         self._assemble(truth)
         self._start()
 
@@ -200,7 +205,7 @@ class SimulatedPlant:
         self._varying = self._moving and VaryingStepper(self._moving, truth, self._step)
         self._stepper = self._varying.typical if self._varying else self._stepper_for(self._step)
 
-    def _stepper_for(self, step: float) -> _Stepper:
+    def _stepper_for(self, step: float) -> Stepper:
         small = self._whole.states <= _DENSE_UP_TO or bool(self._whole.period)
         if not self._whole.is_ode:
             return ConstrainedStepper(self._whole, self.truth, step, dense=small)

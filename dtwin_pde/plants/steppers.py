@@ -143,3 +143,6 @@ class ConstrainedStepper:
             state = self._inner.advance(self.constraints.state(momentum, piece[1]), [piece], noise)
             momentum = self.constraints.momentum(state, piece[1])
         return momentum
+
+
+Stepper = DenseStepper | KrylovStepper | ConstrainedStepper

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.plants.steppers import ConstrainedStepper, DenseStepper, KrylovStepper, Pieces
+from dtwin_pde.plants.steppers import (
+    ConstrainedStepper,
+    DenseStepper,
+    KrylovStepper,
+    Pieces,
+    Stepper,
+)
 from dtwin_pde.systems.system import System
-
-Stepper = DenseStepper | KrylovStepper | ConstrainedStepper
 
 _DENSE_UP_TO = 100  # lower than for a fixed system, since an exponential may serve only once
 _KEPT = 8

@@ -31,8 +31,7 @@ class BoundaryMotion:
         """Keep the rows of a lift over all values that an entry which is not stated moves."""
         rows = np.flatnonzero(abs(lift.at(median)) @ (1.0 * np.isnan(stated)))
         chosen = sparse.eye_array(lift.shape[0], format="csr")[:, rows]
-        same = sparse.eye_array(len(stated), format="csr")
-        return cls(rows, lift.transformed(chosen, same), stated, median)
+        return cls(rows, lift.rows_by(chosen), stated, median)
 
     def forcing(self, values: ParametricMatrix, parameters: Parameters) -> ParametricMatrix:
         """Return the least-squares (u, 1, d) for a column of values at `rows`."""

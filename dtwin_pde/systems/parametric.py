@@ -208,6 +208,10 @@ class ParametricMatrix:
     def T(self) -> ParametricMatrix:
         return ParametricMatrix(self.shape[::-1], tuple(_transposed(term) for term in self.terms))
 
+    def rows_by(self, left: Matrix) -> ParametricMatrix:
+        """Return left' · self."""
+        return self.transformed(left, sparse.eye_array(self.shape[1], format="csr"))
+
     def transformed(self, left: Matrix, right: Matrix) -> ParametricMatrix:
         """Return left' · self · right."""
         terms = [term.transformed(left, right) for term in self.terms]

@@ -167,7 +167,7 @@ def _sorted(system: System, sorting: Sorting, gauge: Gauge | None, probes: Array
 
 def _with_rows(system: System, rows: Matrix) -> System:
     def mixed(matrix: ParametricMatrix) -> ParametricMatrix:
-        return matrix.transformed(rows.T, sparse.eye_array(matrix.shape[1], format="csr"))
+        return matrix.rows_by(rows.T)
 
     noise = system.process_covariance
     if system.field is None:  # that of a field is stated for its unknowns

@@ -27,7 +27,7 @@ class _Memory:
 class RiccatiLaw:
     def __init__(self, designer: Designer, gains: Gains, observer: Observer) -> None:
         small = designer.model.small
-        self.gains, self._K = gains, gains.K
+        self.gains = gains
         self._observer = observer
         self._tracking = bool(designer.objective.tracked)
         steered = gains.K.size and (self._tracking or small.F.terms)
@@ -57,7 +57,7 @@ class RiccatiLaw:
 
     def command(self, known: Array, setpoint: Array) -> Array:
         state, memory = self._observer.mean, self._memory
-        u = self._K @ (np.concatenate([state, memory.inputs]) if self._added else state)
+        u = self.gains.K @ (np.concatenate([state, memory.inputs]) if self._added else state)
         if self._feedforward:
             u += self._feedforward.offset(known, setpoint, memory.correction, memory.residual)
         return u

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.arrays import Array
 from dtwin_pde.discretization.reduction.directions import new_directions, principal_directions
 from dtwin_pde.discretization.reduction.projection import Projection
 from dtwin_pde.systems.constraints import Constraints
-from dtwin_pde.systems.parametric import ParametricMatrix, dense, is_symmetric
+from dtwin_pde.systems.parametric import dense, is_symmetric
 from dtwin_pde.systems.sparse_solvers import equilibrated
 from dtwin_pde.systems.system import System
 
@@ -84,7 +84,7 @@ class Projector:
             if each.carried:
                 found.append(dense(a.T @ self._system.initial_mean.at(sample)))
             answers.append(np.hstack(found) / units)
-            if self._fixed_rows(a):
+            if self._same_followers:
                 break
         shapes = _span(answers)
         trial, dual = units * shapes, shapes / units
@@ -106,15 +106,11 @@ class Projector:
         shapes = _span([np.hstack(read + felt[:1]), *felt[1:]])
         return c @ shapes, d @ kernel.particular(shapes, "T"), 0 * (c @ shapes)
 
-    def _fixed_rows(self, rows: Matrix) -> bool:
-        """Whether these equations are the same for all parameters."""
-
-        def fixed(matrix: ParametricMatrix) -> bool:
-            return matrix.transformed(
-                rows, sparse.eye_array(matrix.shape[1], format="csr")
-            ).constant
-
-        return all(map(fixed, (self._system.A, self._system.G, self._system.initial_mean)))
+    @cached_property
+    def _same_followers(self) -> bool:
+        """Whether the algebraic equations are the same for all parameters."""
+        matrices = self._system.A, self._system.G, self._system.initial_mean
+        return all(matrix.rows_by(self._blocks.algebraic).constant for matrix in matrices)
 
     def _nothing(self) -> tuple[Array, Array, Array]:
         none = np.empty((self._system.states, 0))

@@ -36,10 +36,9 @@ def new_directions(vectors: Array, basis: Array, product: Matrix) -> Array:
 
 def allowed_directions(system: System, vectors: Array, basis: Array, product: Matrix) -> Array:
     """Like `new_directions`, for the parts of differential unknowns that obey the constraints."""
-    kernel = system.blocks.kernel
+    kernel, found = system.blocks.kernel, new_directions(vectors, basis, product)
     if kernel is None:
-        return new_directions(vectors, basis, product)
-    found = new_directions(vectors, basis, product)
+        return found
     for _ in range(2):  # cancellation magnifies what round-off has left of the forbidden part
         allowed = kernel.nearest(found)
         shares = np.einsum("ij,ij->j", allowed, product @ allowed)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Matrix
 from dtwin_pde.discretization.elimination import eliminated
 from dtwin_pde.errors import InputError
-from dtwin_pde.systems.parametric import ParametricMatrix, dense
+from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.structure import Structure
 from dtwin_pde.systems.system import System
 
@@ -42,9 +42,6 @@ class Projection:
     def apply(self, system: System) -> System:
         trial, test, dual = self.trial, self.test, self.dual
 
-        def rows(matrix: ParametricMatrix, left: Matrix) -> ParametricMatrix:
-            return matrix.transformed(left, sparse.eye_array(matrix.shape[1], format="csr"))
-
         mass = system.M and system.M.transformed(test, trial)
         if mass and mass.constant:
             is_identity = np.allclose(mass.batch(np.empty(0))[0], np.eye(mass.shape[0]), 0, 1e-11)
@@ -53,12 +50,12 @@ class Projection:
             system,
             M=mass,
             A=system.A.transformed(test, trial),
-            B=rows(system.B, test),
-            F=rows(system.F, test),
-            G_rate=system.G_rate and rows(system.G_rate, test),
-            C=rows(system.C.T, trial).T,
+            B=system.B.rows_by(test),
+            F=system.F.rows_by(test),
+            G_rate=system.G_rate and system.G_rate.rows_by(test),
+            C=system.C.T.rows_by(trial).T,
             process_covariance=system.process_covariance.projected(test),
-            initial_mean=rows(system.initial_mean, dual),
+            initial_mean=system.initial_mean.rows_by(dual),
             initial_covariance=system.initial_covariance.projected(dual),
             field=None,
             structure=self.structure,
