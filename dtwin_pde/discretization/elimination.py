@@ -7,11 +7,13 @@ which does not jump when w does; the jump becomes feedthrough.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.systems.nonlinearity import Nonlinearity, Ports
 from dtwin_pde.systems.parametric import ComputedTerm, ParametricMatrix
 from dtwin_pde.systems.system import System, where_possible
 
@@ -35,8 +37,11 @@ class Solved:
     from_forcing: Callable[[], Array]
 
 
-def solved(system: System, parameters: Array) -> Solved:
-    """For a system whose `structure` picks unknowns, as that of a projection does."""
+def solved(system: System, parameters: Array, *, unit_loads: bool = False) -> Solved:
+    """For a system whose `structure` picks unknowns, as that of a projection does.
+
+    With `unit_loads`, the forcing is a load on each equation, such as nonlinear terms give.
+    """
     blocks, states = system.blocks, system.states
     x, a, p = map(_indices, (blocks.differential, blocks.algebraic, blocks.multipliers))
     M = system.M.batch(parameters) if system.M else np.eye(states)[None]
@@ -45,6 +50,8 @@ def solved(system: System, parameters: Array) -> Solved:
     momentum = M[:, x] @ system.initial_mean.batch(parameters)
     if system.initial_forcing:
         momentum = momentum - rate[:, x] @ system.initial_forcing.batch(parameters)
+    if unit_loads:
+        G, rate = np.eye(states)[None], np.zeros((1, states, states))
 
     inverse = -_inverse(A[:, a][:, :, a])
     follow, direct = inverse @ A[:, a][:, :, x], inverse @ G[:, a]
@@ -127,6 +134,36 @@ def eliminated(system: System) -> System:
         G_rate=None,
         initial_forcing=None,
         structure=None,
+        nonlinear=system.nonlinear and _through_ports(system, system.nonlinear, latest),
+    )
+
+
+def _through_ports(
+    system: System, nonlinear: Nonlinearity, latest: Callable[[Array], Solved]
+) -> Nonlinearity:
+    """The terms stay as they are. What they read and how they act now depends on the particle."""
+    loads, width = nonlinear.loads, system.G.shape[1]
+    assert loads is not None
+    assert nonlinear.readings is None
+
+    def ports(parameters: Array, *, sensed: bool) -> Ports:
+        found, lift = latest(parameters), loads.lifted(parameters, width)
+        with np.errstate(all="ignore"):
+            from_state, from_forcing = found.from_state(), found.from_forcing()
+            answer = solved(system, parameters, unit_loads=True)
+        unknowns, size = from_state.shape[1:]
+        count = max(map(len, (from_state, from_forcing, lift)))
+        reads = np.zeros((count, unknowns + lift.shape[1], size + width))
+        reads[:, :unknowns, :size], reads[:, :unknowns, size:] = from_state, from_forcing
+        reads[:, unknowns:, size:] = lift
+        return Ports(reads, answer.H if sensed else answer.G)
+
+    probe = system.parameters.probes(1)[-1:]
+    felt = abs(solved(system, probe, unit_loads=True).H).max() > 0
+    return replace(
+        nonlinear,
+        loads=replace(loads, ports=partial(ports, sensed=False)),
+        readings=replace(loads, ports=partial(ports, sensed=True)) if felt else None,
     )
 
 

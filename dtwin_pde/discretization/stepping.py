@@ -37,6 +37,7 @@ def discretize(
     matrices: Matrices, step: float, scheme: str = "exact", *, ramps: bool = False
 ) -> Step:
     """Return the map over one step, with the forcing held or, with `ramps`, linear in time."""
+    assert matrices.nonlinear is None, "linearise it first"
     A, G, root = matrices.A, matrices.G, matrices.noise_root
     Q = None if root is None else root @ root.mT
     if matrices.period:

@@ -31,6 +31,7 @@ from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.log_format import LogFormat
 from dtwin_pde.streams import Purpose, stream
 from dtwin_pde.systems.log import sample
+from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.signal_ranges import check_ranges, planned
 from dtwin_pde.systems.system import System
 
@@ -122,12 +123,24 @@ class Case:
             self.system, workload.step, self.time.substeps, self.reduction.ranges, rows
         )
         basis = basis or find_basis(system, workload, self.reduction, Ranks(comm))
-        return Model(system, self.time, self.reduction, workload, basis)
+        return Model(system, self.time, self.reduction, workload, basis, operation=self.operation)
+
+    @cached_property
+    def operation(self) -> Operation:
+        """Where a nonlinear plant is to be held at the start."""
+        system = self.system
+        disturbances = np.zeros(len(system.disturbances))
+        if self.plant and self.plant.disturbances:
+            disturbances = self.plant.disturbance_values(system, np.zeros(1))[0]
+        elif system.initial_drive is not None:
+            disturbances = system.initial_drive[len(system.inputs) + 1 :]
+        return Objective(system, self.control).operation(disturbances)
 
     def varied(self, **changes: Unpack[_Tables]) -> Case:
         """Return a copy with other settings. It keeps the reduced model if that still fits."""
         case = replace(self, **changes)
         same_system = changes.keys().isdisjoint(("system", "time", "reduction"))
+        same_system &= not self.system.nonlinear or changes.keys().isdisjoint(("control", "plant"))
         if "model" in vars(self) and same_system and case._workload() == self._workload():
             before, after = self._foretold(), case._foretold()
             if before is None or after is None or np.array_equal(before, after, equal_nan=True):
@@ -160,6 +173,9 @@ class Case:
             finer = _FINER_PLANT * self.time.substeps
             simulated = planned(simulated, step, finer, {}, self._foretold(simulated))
             plant = replace(plant, system=simulated)
+        if simulated.nonlinear:
+            exact = replace(simulated.nonlinear, tolerance=self.time.tolerance)
+            plant = replace(plant, system=replace(simulated, nonlinear=exact))
         return SimulatedPlant(system, plant, step, seed, drawn)
 
     def closed_loop(self, truth: ArrayLike, estimate: ArrayLike) -> ClosedLoop:

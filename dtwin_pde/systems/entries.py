@@ -21,7 +21,7 @@ Shape = tuple[int | None, int | None]
 
 def scaled(matrix: Matrix, factor: Any, parameters: Parameters) -> ScaledTerm:
     """Return a number or an expression in the parameters, times a matrix."""
-    expression = factor if isinstance(factor, Expression) else _parsed(factor, parameters)
+    expression = _parsed(factor, parameters)
     if expression.operation == "negate":  # so that k and -k share a term
         return scaled(-matrix, expression.operands[0], parameters)
     weight = ScalarCoefficient(expression, parameters)
@@ -119,6 +119,8 @@ def _covariance_problem(matrix: Matrix, definite: bool) -> str | None:
 
 
 def _parsed(given: Any, parameters: Parameters) -> Expression:
+    if isinstance(given, Expression):
+        return given
     return parse(given, (*parameters.symbols, *parameters.signals))
 
 

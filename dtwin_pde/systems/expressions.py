@@ -170,7 +170,7 @@ class _Parser:
             return number(_CONSTANTS[name])
         error = unknown("name", name, self.names)
         if name == "y":
-            raise InputError(f"{error} The model is linear in its state y, so no entry can use it.")
+            raise InputError(f"{error} To use the state, name it in system.states or pde.state.")
         raise error
 
 

@@ -15,6 +15,7 @@ from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.entries import Shape, read_covariance, read_matrix, read_vector
 from dtwin_pde.systems.parameters import Parameters, Priors
 from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.rates import Rates
 from dtwin_pde.systems.rig import with_rig
 from dtwin_pde.systems.signal_uses import (
     explaining_inputs,
@@ -24,6 +25,7 @@ from dtwin_pde.systems.signal_uses import (
 )
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import (
+    Entry,
     MatrixLike,
     VectorLike,
 )
@@ -32,8 +34,8 @@ from dtwin_pde.systems.written import (
 def matrix_system(
     *,
     parameters: Priors,
-    A: MatrixLike,
-    C: MatrixLike,
+    A: MatrixLike | None = None,
+    C: MatrixLike | None = None,
     noise: Noise,
     initial: Initial,
     B: MatrixLike | None = None,
@@ -49,6 +51,9 @@ def matrix_system(
     delay: VectorLike = 0.0,
     lag: VectorLike = 0.0,
     period: float | None = None,
+    states: Sequence[str] | None = None,
+    rates: Sequence[Entry] | None = None,
+    measurements: Sequence[Entry] | None = None,
 ) -> System:
     """Return the system
 
@@ -62,6 +67,9 @@ def matrix_system(
     {expression: array} that stands for the sum of the products. Those in A, B, F and `offset`
     may use the time t and the named `disturbances`.
 
+    In place of the matrices, give the names of the `states`, and expressions in them for
+    M y' = rates and z = measurements. Those need not be linear, and may use the inputs too.
+
     >>> from dtwin_pde import Uniform
     >>> oscillator = matrix_system(
     ...     parameters={"damping": Uniform(-1, 1)},
@@ -71,6 +79,18 @@ def matrix_system(
     >>> oscillator.states, oscillator.inputs, oscillator.outputs
     (2, ('u',), ('z',))
     """
+    if period is not None:
+        check_number("system.period", period, positive=True)
+    written, matrices = None, {"A": A, "B": B, "C": C, "D": D, "F": F, "feedthrough": feedthrough}
+    _check_one_way(matrices, {"states": states, "rates": rates, "measurements": measurements})
+    if rates is not None:
+        if np.any(offset != 0) or np.any(bias != 0):
+            raise InputError("write system.offset into the rates, and bias into the measurements")
+        written = Rates(parameters, states, rates, measurements, inputs, disturbances)
+        inputs, disturbances = written.inputs, written.disturbances
+        A, B, F, offset = written.linear_rates or written.nothing(len(written.rates))
+        sensing = written.linear_measurements or written.nothing(len(written.measurements))
+        C, feedthrough, D, bias = sensing
     named = disturbances if isinstance(disturbances, list | tuple) else ()
     space = Parameters(parameters, signal_names(named))
     commanded = inputs if isinstance(inputs, list | tuple) else ("u",)
@@ -86,22 +106,22 @@ def matrix_system(
             return _finite_over_prior(read_vector(given, space, size), space)
 
     dynamics = matrix("A", A, (None, None))
-    states = dynamics.shape[0]
-    if dynamics.shape[1] != states or not 0 < states <= limits.STATES:
+    size = dynamics.shape[0]
+    if dynamics.shape[1] != size or not 0 < size <= limits.STATES:
         raise InputError(
             f"system.A must be square, with 1 to {limits.STATES:,} rows; it is "
-            f"{states} by {dynamics.shape[1]}"
+            f"{size} by {dynamics.shape[1]}"
         )
-    actuators, sensors = matrix("B", B, (states, None)), matrix("C", C, (None, states))
+    actuators, sensors = matrix("B", B, (size, None)), matrix("C", C, (None, size))
     count = sensors.shape[0]
     if count == 0:
         raise InputError("system.C needs at least one row")
     shifts = matrix("D", D, (count, None))
-    loads = matrix("F", F, (states, None if D is None else shifts.shape[1]))
-    constant = vector("system.offset", offset, states)
+    loads = matrix("F", F, (size, None if D is None else shifts.shape[1]))
+    constant = vector("system.offset", offset, size)
     scaling = signals_in([dynamics, actuators, constant], space)
     if D is None and F is None and any(name in named for name in scaling):
-        loads = ParametricMatrix((states, len(named)))
+        loads = ParametricMatrix((size, len(named)))
     if D is None:
         shifts = ParametricMatrix((count, loads.shape[1]))
     direct = matrix("feedthrough", feedthrough, (count, actuators.shape[1]))
@@ -117,9 +137,9 @@ def matrix_system(
     with about("noise.measurement_variance"):
         measurement = read_covariance(noise.measurement_variance, space, count, definite=True)
     with about("noise.process_variance"):
-        process = read_covariance(noise.process_variance, space, states)
+        process = read_covariance(noise.process_variance, space, size)
     with about("initial.variance"):
-        spread = read_covariance(initial.variance, space, states)
+        spread = read_covariance(initial.variance, space, size)
     if initial.correlation_length is not None or initial.velocity is not None:
         raise InputError(
             "initial.correlation_length and initial.velocity are for PDEs; remove them"
@@ -130,24 +150,36 @@ def matrix_system(
         inputs,
         outputs,
         disturbances,
-        M=None if M is None else matrix("M", M, (states, states)),
+        M=None if M is None else matrix("M", M, (size, size)),
         A=dynamics,
         B=actuators,
-        F=ParametricMatrix.from_columns(states, [constant, loads]),
+        F=ParametricMatrix.from_columns(size, [constant, loads]),
         C=sensors,
         D=ParametricMatrix.from_columns(count, [vector("system.bias", bias, count), shifts]),
         measurement_covariance=measurement,
         process_covariance=Covariance(process),
-        initial_mean=vector("initial.mean", initial.mean, states),
+        initial_mean=vector("initial.mean", initial.mean, size),
         initial_covariance=Covariance(spread),
-        E=direct if direct.terms else None,
+        E=direct if direct.terms or (written and written.feedthrough) else None,
+        nonlinear=written.nonlinearity(space, period) if written else None,
     )
     system = _without_dead_columns(system)
     if period is not None:
-        check_number("system.period", period, positive=True)
         system = _as_differences(system, float(period))
     with explaining_signals(space):
         return with_rig(system, delay=delay, lag=lag, noise=noise, initial=initial)
+
+
+def _check_one_way(matrices: dict[str, Any], expressions: dict[str, Any]) -> None:
+    written = any(given is not None for given in expressions.values())
+    needed = expressions if written else {key: matrices[key] for key in ("A", "C")}
+    for key in (key for key, given in matrices.items() if written and given is not None):
+        raise InputError(
+            f"system.{key} does not go with states, rates and measurements; give those three, or "
+            "the matrices"
+        )
+    for key in (key for key, given in needed.items() if given is None):
+        raise InputError(f"system.{key} is missing")
 
 
 def _as_differences(system: System, period: float) -> System:
@@ -159,9 +191,12 @@ def _as_differences(system: System, period: float) -> System:
             identity / period, sparse.eye_array(matrix.shape[1], format="csr")
         )
 
+    if system.nonlinear and system.M:
+        raise InputError("with a period, system.rates are the next states, so leave out M")
+    present = system.M or ParametricMatrix.fixed(identity)
     return replace(
         system,
-        A=rate(system.A - (system.M or ParametricMatrix.fixed(identity))),
+        A=system.A if system.nonlinear else rate(system.A - present),
         B=rate(system.B),
         F=rate(system.F),
         process_covariance=Covariance(rate(system.process_covariance.inner)),
@@ -175,7 +210,7 @@ def _without_dead_columns(system: System) -> System:
     Finite element codes export Dirichlet nodes as rows of the identity and leave their columns.
     Without those columns M and A are symmetric again.
     """
-    if system.M is None or system.M.symmetric:
+    if system.M is None or system.M.symmetric or system.nonlinear:
         return system
     if signals_in([system.A, system.G], system.parameters):
         return system  # a row that is zero at one value of a signal need not stay so

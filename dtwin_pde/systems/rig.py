@@ -34,6 +34,8 @@ def with_rig(
         lags = _column(lag, space, outputs, divisor=True)
         if lags and system.period:
             raise InputError("a discrete-time model has no time constants; add a state instead")
+        if lags and system.nonlinear and system.nonlinear.readings:
+            raise InputError("the measurements are not linear, so give a slow sensor its own state")
     variances = times = None
     if noise.correlated_variance is not None and noise.correlation_time is not None:
         with about("noise.correlated_variance"):

@@ -61,6 +61,7 @@ def with_sensor_states(system: System) -> System:
         initial_covariance=_joined(system.initial_covariance, plant, spread, noise),
         G_rate=system.G_rate and rows(system.G_rate),
         structure=system.structure and system.structure.extended(ends[-1] - ends[0]),
+        nonlinear=system.nonlinear and system.nonlinear.transformed(plant, plant, C.shape[0]),
         field=None,
         lags=None,
         correlated_variances=None,

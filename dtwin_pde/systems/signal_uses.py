@@ -105,6 +105,11 @@ def with_signals(system: System) -> System:
     terms = [
         t for m in (system.A, system.B, system.F) for t in m.terms if signals_in(t, parameters)
     ]
+    if terms and system.nonlinear:
+        raise InputError(
+            f"in a nonlinear model, {', '.join(sorted(signals_in(terms, parameters)))} cannot "
+            "scale an actuator or the form of a disturbance; use it in the equation itself"
+        )
     parameters.keep_signals(signals_in(terms, parameters))
     if not terms:
         return system

@@ -10,6 +10,7 @@ from dtwin_pde import limits
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, Notes, first_few
 from dtwin_pde.systems.constraints import instant_matrix
+from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sorting import Sorting, sortings
 from dtwin_pde.systems.sparse_solvers import ScaledSolver, null_vectors
@@ -31,6 +32,11 @@ def with_structure(system: System) -> System:
     masses = [system.M.at(probe) for probe in probes]
     if _is_regular(system, masses[0]):
         return system
+    if system.nonlinear and system.field is None:
+        raise InputError(
+            "system.M is singular, which it cannot be with nonlinear rates; solve the algebraic "
+            "equations and put the result into the rates, or give them a small time constant"
+        )
     if system.period:
         raise InputError("system.M is singular, which a discrete-time model cannot be")
     if not system.M.terms:
@@ -148,6 +154,7 @@ def _sorted(system: System, sorting: Sorting, gauge: Gauge | None, probes: Array
         rate, evolving = system.G_rate.at(probes[0]), blocks.differential
         if abs(rate - evolving @ (evolving.T @ rate)).max() > _ZERO * abs(rate).max():
             raise InputError("the rate of a Dirichlet value enters an equation that has no other")
+    _check_explicit(system, probes[0])
     if not blocks.multipliers.shape[1]:
         return system
     A = system.A.at(probes[0])
@@ -165,11 +172,36 @@ def _sorted(system: System, sorting: Sorting, gauge: Gauge | None, probes: Array
     return replace(system, structure=replace(blocks, kernel=kernel))
 
 
+def _check_explicit(system: System, probe: Array) -> None:
+    """Algebraic unknowns must follow from the others without an iteration."""
+    if not (system.nonlinear and system.nonlinear.loads):
+        return
+    blocks, terms = system.blocks, system.nonlinear.loads.terms
+    points = [term for term in terms if isinstance(term, PointTerm)]
+    sides = [term.tests for term in points], [term.reads[:, : system.states] for term in points]
+
+    def touched(matrices: list[Matrix], block: Matrix) -> bool:
+        return any(
+            abs(matrix @ block).sum() > _ZERO * (abs(matrix) @ abs(block)).sum()
+            for matrix in matrices
+        )
+
+    carried = abs(system.mass(probe) @ blocks.algebraic).sum() > 0
+    acts, reads = (touched(side, blocks.algebraic) for side in sides)
+    if any(touched(side, blocks.multipliers) for side in sides) or (acts and (reads or carried)):
+        raise InputError(
+            "an unknown without a rate of change would have to be found from a nonlinear equation. "
+            "Nonlinear terms cannot use a multiplier, such as a pressure, nor stand in its "
+            "constraint; in another algebraic equation, they may only use unknowns that have a "
+            "mass. Give the unknown a small mass."
+        )
+
+
 def _with_rows(system: System, rows: Matrix) -> System:
     def mixed(matrix: ParametricMatrix) -> ParametricMatrix:
         return matrix.rows_by(rows.T)
 
-    noise = system.process_covariance
+    noise, same = system.process_covariance, sparse.eye_array(system.states, format="csr")
     if system.field is None:  # that of a field is stated for its unknowns
         noise = replace(noise, shapes=rows if noise.shapes is None else rows @ noise.shapes)
     return replace(
@@ -180,6 +212,8 @@ def _with_rows(system: System, rows: Matrix) -> System:
         F=mixed(system.F),
         G_rate=system.G_rate and mixed(system.G_rate),
         process_covariance=noise,
+        nonlinear=system.nonlinear
+        and system.nonlinear.transformed(rows.T, same, len(system.outputs)),
     )
 
 

@@ -15,6 +15,7 @@ from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.drift import Drift
 from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.nonlinearity import BoundNonlinearity, Nonlinearity
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix, is_symmetric
 from dtwin_pde.systems.signals import Signals
@@ -36,7 +37,7 @@ class Matrices:
     Parameters at which the system is undefined give NaN.
 
     If the system has signals, A and G are at typical values of them, and `system` and `parameters`
-    serve to evaluate it at others.
+    serve to evaluate it at others. With `nonlinear` terms, these are only the linear parts.
     """
 
     A: Array
@@ -51,6 +52,7 @@ class Matrices:
     period: float | None = None
     system: System | None = None
     parameters: Array | None = None
+    nonlinear: BoundNonlinearity | None = None
 
     @property
     def signals(self) -> Signals | None:
@@ -59,7 +61,8 @@ class Matrices:
     def pick(self, index: int) -> Matrices:
         """Return the system of one particle, with first axes of length 1."""
         varying: dict[str, Any] = {name: a for name, a in self._arrays.items() if len(a) > 1}
-        return replace(self, **{name: a[index : index + 1] for name, a in varying.items()})
+        own = {name: a[index : index + 1] for name, a in varying.items()}
+        return replace(self, **own, nonlinear=self.nonlinear and self.nonlinear.pick(index))
 
     @property
     def finite(self) -> bool:
@@ -94,6 +97,8 @@ class System:
         verify: raises an `InputError` if what the system was built from has changed since.
         eigensolver: maps (A, M, target, count) to the eigenvalues nearest the target.
         signals: if A, B or F depend on time or on disturbances.
+        nonlinear: further terms in the equations and the outputs. They hold any that depend on
+            time or disturbances, so such a system has no `signals`.
     """
 
     parameters: Parameters
@@ -129,6 +134,7 @@ class System:
     verify: Callable[[], None] | None = None
     eigensolver: Callable[[Matrix, Matrix, complex, int], Array] | None = None
     signals: Signals | None = None
+    nonlinear: Nonlinearity | None = None
 
     @property
     def states(self) -> int:
@@ -176,6 +182,8 @@ class System:
     @cached_property
     def symmetric(self) -> bool:
         """Whether A is symmetric and M is symmetric positive definite."""
+        if self.nonlinear:
+            return False
         if self.M is None or not self.A.symmetric:
             return self.A.symmetric
         mass = self.mass(self.parameters.median())
@@ -208,6 +216,8 @@ class System:
             left, right = (random.normal(size=(size, 2)) for size in matrix.shape)
             small = matrix.transformed(left, right)
             numbers += [small.at(probe).toarray().ravel() for probe in probes]
+        if self.nonlinear:
+            numbers.append(self.nonlinear.fingerprint(probes, *self.G.shape))
         return np.concatenate(numbers)
 
     @property
@@ -247,6 +257,8 @@ class System:
                 changes[name] = replace(value, inner=fixed(value.inner))
         if self.field:
             changes["field"] = self.field.at(parameters)
+        if self.nonlinear:
+            changes["nonlinear"] = self.nonlinear.at(parameters)
         return replace(self, **changes)
 
     def norm(self, state: Array, known: Array) -> float:
@@ -294,6 +306,9 @@ class System:
             self.delays.batch(parameters) if self.delays else None,
             self.period,
         )
+        if self.nonlinear:
+            bound = self.nonlinear.bound(parameters, *self.G.shape, len(self.inputs))
+            plain = replace(plain, nonlinear=bound)
         if self.M is None:
             return plain
         with np.errstate(all="ignore"):
@@ -313,6 +328,9 @@ def _without_mass(plain: Matrices, mass: Array, diagonal: bool, keep_symmetry: b
         G=times(inverse, plain.G),
         noise_root=None if plain.noise_root is None else times(inverse, plain.noise_root),
     )
+    if plain.nonlinear and (loads := plain.nonlinear.loads):
+        acts = times(inverse, np.eye(mass.shape[1]) if loads.acts is None else loads.acts)
+        return replace(solved, nonlinear=replace(plain.nonlinear, loads=replace(loads, acts=acts)))
     if not keep_symmetry:
         return solved
     forward = factor if diagonal else factor.mT

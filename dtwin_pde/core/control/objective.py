@@ -1,5 +1,6 @@
 """What the controller is asked to do, checked against the system."""
 
+from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,7 @@ from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.entries import read_covariance, read_state
 from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parts import by_component
 from dtwin_pde.systems.system import System
@@ -37,18 +39,33 @@ class Objective:
                 index = _index("input", name, system.inputs)
                 self.low[index], self.high[index] = bounds
 
-        self.safe = np.clip(0.0, self.low, self.high)
         with about("control.safe"):
-            for name, value in control.safe.items():
-                index = _index("input", name, system.inputs)
-                if not self.low[index] <= value <= self.high[index]:
-                    raise InputError(f"{name} = {value:g} is outside control.limits")
-                self.safe[index] = value
+            self.safe = self._inputs(control.safe, system.inputs)
+        with about("control.steady_inputs"):
+            self._steady_inputs = self._inputs(control.steady_inputs, system.inputs)
+        self._guess: Array | None = None
+        if control.guess is not None:
+            with about("control.guess"):
+                self._guess = read_state(control.guess, None, system, system.parameters.median())
 
         self.observer_initial: Array | None = None
         if control.observer_initial is not None:
             with about("control.observer_initial"):
                 self.observer_initial = read_state(control.observer_initial, None, system)
+
+    def operation(self, disturbances: Array) -> Operation:
+        """Return where a nonlinear plant is to be held, under these disturbances."""
+        wanted, limits = (tuple(self.tracked), self.setpoint), (self.low, self.high)
+        return Operation(*wanted, self._steady_inputs, disturbances, *limits, self._guess)
+
+    def _inputs(self, given: Mapping[str, float], names: tuple[str, ...]) -> Array:
+        values = np.clip(0.0, self.low, self.high)
+        for name, value in given.items():
+            index = _index("input", name, names)
+            if not self.low[index] <= value <= self.high[index]:
+                raise InputError(f"{name} = {value:g} is outside control.limits")
+            values[index] = value
+        return values
 
 
 def _weight(key: str, given: Variance, size: int, definite: bool = False) -> Matrix:

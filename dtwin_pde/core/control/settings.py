@@ -26,6 +26,10 @@ class Control:
         safe: the value of some inputs, by name, for when no sensor is left or the twin has failed.
             The others are then 0. Without it, a twin that has learnt from its sensors and then
             loses them steers by its model.
+        guess: for a nonlinear model, a state near the steady one to hold, written like
+            `initial.mean`.
+        steady_inputs: the values of some inputs there, by name; the others are 0, or the nearest
+            limit. Set points change them as little as possible.
     """
 
     output_weight: Variance = 1.0
@@ -38,16 +42,18 @@ class Control:
     observer_initial: StateLike | None = None
     observer_variance: float = 1e-12
     safe: Mapping[str, float] = field(default_factory=dict)
+    guess: StateLike | None = None
+    steady_inputs: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("control.observer", self.observer, OBSERVERS)
         if self.scheme is not None:
             check_choice("control.scheme", self.scheme, SCHEMES)
         check_number("control.observer_variance", self.observer_variance, positive=True)
-        for key in ("setpoint", "limits", "safe"):
+        for key in ("setpoint", "limits", "safe", "steady_inputs"):
             if not isinstance(getattr(self, key), Mapping):
                 raise InputError(f"control.{key} must be a table, with channel names as its keys")
-        for key in ("setpoint", "safe"):
+        for key in ("setpoint", "safe", "steady_inputs"):
             for name, value in getattr(self, key).items():
                 check_number(f"control.{key}.{name}", value)
         for name, bounds in self.limits.items():

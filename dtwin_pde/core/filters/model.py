@@ -36,6 +36,7 @@ from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.jumps import check_ramps
 from dtwin_pde.systems.log import Log, checked_log, table
+from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sensor_states import with_sensor_states
@@ -68,6 +69,8 @@ class Model:
         workload: Workload,
         basis: ReducedBasis | None,
         comm: Communicator | EllipsisType | None = ...,
+        *,
+        operation: Operation | None = None,
     ) -> None:
         if system.signals and system.signals.step is None:
             system = planned(system, workload.step, time.substeps, reduction.ranges)
@@ -75,6 +78,7 @@ class Model:
         self.reduction, self.workload, self.notes = reduction, workload, Notes()
         if basis is None and comm is not ...:
             basis = find_basis(system, workload, reduction, Ranks(comm))
+        self.operation = operation
         self.basis, self.framing = basis, Framing(system, self.step)
         self._lifting = Lifting.of(system, basis)
         # A whole field of pressure takes many unknowns, which the filters can do without.

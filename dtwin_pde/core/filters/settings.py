@@ -7,6 +7,7 @@ from dtwin_pde.discretization.stepping import SCHEMES
 from dtwin_pde.errors import InputError, check_choice, check_count, check_number
 
 _MOST_SUBSTEPS = 1000
+_TOLERANCES = (1e-12, 1e-2)
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Time:
             which is held from just after the row's measurement, as a twin's own are.
         substeps: for coefficients that change during a step, the parts into which it is cut. They
             take their value at the middle of each.
+        tolerance: for a nonlinear model, the relative error that a step in time may make.
+        filter: for a nonlinear model, "extended", "sigma-points", or "auto" to take the second
+            where the model jumps, or bends much within the initial belief.
     """
 
     step: float | None = None
@@ -31,6 +35,8 @@ class Time:
     scheme: str = "exact"
     inputs: str = "held"
     substeps: int = 1
+    tolerance: float = 1e-6
+    filter: str = "auto"
 
     def __post_init__(self) -> None:
         for key in ("step", "end"):
@@ -41,6 +47,10 @@ class Time:
         check_choice("time.scheme", self.scheme, SCHEMES)
         check_choice("time.inputs", self.inputs, ("held", "linear", "commanded"))
         check_count("time.substeps", self.substeps, most=_MOST_SUBSTEPS)
+        check_choice("time.filter", self.filter, ("auto", "extended", "sigma-points"))
+        check_number("time.tolerance", self.tolerance)
+        if not _TOLERANCES[0] <= self.tolerance <= _TOLERANCES[1]:
+            raise InputError("time.tolerance must be between {:g} and {:g}".format(*_TOLERANCES))
         if self.step and self.end and not 1 - 1e-9 <= self.end / self.step <= limits.SAMPLES:
             raise InputError(f"time.end must be between 1 and {limits.SAMPLES:,} times time.step")
 

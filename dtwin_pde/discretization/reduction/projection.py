@@ -57,6 +57,8 @@ class Projection:
             process_covariance=system.process_covariance.projected(test),
             initial_mean=system.initial_mean.rows_by(dual),
             initial_covariance=system.initial_covariance.projected(dual),
+            nonlinear=system.nonlinear
+            and system.nonlinear.transformed(test, trial, len(system.outputs)),
             field=None,
             structure=self.structure,
         )

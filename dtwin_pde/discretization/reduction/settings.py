@@ -23,6 +23,8 @@ class Reduction:
             values of a simulated plant or of a log are covered in any case.
         balanced: whether to keep only what links the loads to the sensors, if that meets the
             tolerance. By default, only where a system that is not symmetric misses it otherwise.
+        linearize: whether the twin of a nonlinear system uses its tangent at each particle's own
+            steady state, and so the routes of a linear one.
     """
 
     tolerance: float = 0.05
@@ -30,6 +32,7 @@ class Reduction:
     # A basis is found by the repr of its settings, and the ranges reach it with the system.
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False, hash=False)
     balanced: bool | None = None
+    linearize: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_number("reduction.tolerance", self.tolerance)
@@ -38,6 +41,8 @@ class Reduction:
             raise InputError("reduction.tolerance cannot be negative; 0 turns reduction off")
         if not isinstance(self.balanced, bool | None):
             raise InputError(f"reduction.balanced must be true or false, not {self.balanced!r}")
+        if not isinstance(self.linearize, bool):
+            raise InputError(f"reduction.linearize must be true or false, not {self.linearize!r}")
         if not isinstance(self.ranges, Mapping):
             raise InputError("reduction.ranges must be a table, such as { fan = [0, 2] }")
         for name, ends in self.ranges.items():
@@ -49,6 +54,13 @@ class Reduction:
                 raise InputError(f"reduction.ranges.{name} must be [low, high], in that order")
 
     def applies_to(self, system: System) -> bool:
+        if system.nonlinear and (system.field is None or self.tolerance == 0):
+            if system.states > limits.NONLINEAR_STATES:
+                raise InputError(
+                    f"reduction.tolerance: 0 keeps all {system.states:,} states, and the limit for "
+                    f"a nonlinear model is {limits.NONLINEAR_STATES}; set it above 0"
+                )
+            return False
         if system.period:
             if system.states > limits.DENSE_STATES:
                 raise InputError(
