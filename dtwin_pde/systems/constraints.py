@@ -1,5 +1,6 @@
 """States that obey a system's algebraic equations, at full order and at one parameter vector."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -38,10 +39,19 @@ class Constraints:
     def momentum(self, state: Array, forcing: Array) -> Array:
         return self.M @ state - self._rate @ forcing
 
-    def state(self, momentum: Array, forcing: Array) -> Array:
-        """Return the one that has this momentum, and obeys all equations under a held forcing."""
+    def state(
+        self, momentum: Array, forcing: Array, added: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Return the one that has this momentum, and obeys all equations under a held forcing.
+
+        `added` maps a state to its nonlinear loads. They never use an unknown that they determine.
+        """
         loads, multipliers = self.G @ forcing, self._blocks.multipliers
         state = self._instant.solve(self._evolving(momentum + self._rate @ forcing + loads) - loads)
+        if added and self._blocks.differential.shape[1] < len(state):
+            nonlinear = added(state)
+            state = state + self._blocks.algebraic @ self.followers(nonlinear)
+            loads = loads + nonlinear
         if multipliers.shape[1]:
             state = state - multipliers @ (multipliers.T @ state)
             rates = self._instant.solve(self._evolving(self.A @ state + loads))
