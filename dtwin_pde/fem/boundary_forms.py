@@ -20,7 +20,7 @@ from dtwin_pde.systems.parametric import ParametricMatrix
 class BoundaryForms:
     """`rates` are the mass and the damping, and `loads` the source and the disturbances.
 
-    An entry that is no form has no integrals.
+    An entry that is no form has no integrals. Of a `residual`, `stiffness` is the affine part.
     """
 
     reader: FormReader
@@ -28,6 +28,7 @@ class BoundaryForms:
     stiffness: Any
     loads: Sequence[Any]
     actuators: Mapping[str, Any]
+    residual: Any = None
 
     def __call__(self, facets: Array) -> BoundaryTerms:
         space = self.reader.space
@@ -53,7 +54,7 @@ class BoundaryForms:
         space = self.reader.space
         if not len(space.joins.facets):
             return
-        forms = [*self.rates, self.stiffness, *self.loads]
+        forms = [*self.rates, self.stiffness, self.residual, *self.loads]
         if any(isinstance(f, ufl.Form) and f.integrals_by_type("interior_facet") for f in forms):
             raise InputError(
                 "periodic: the forms have integrals over inner facets (dS), and dolfinx cannot "

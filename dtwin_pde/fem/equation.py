@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
 
 
@@ -16,6 +17,16 @@ class BoundaryTerms(NamedTuple):
     actuators: Mapping[str, ParametricMatrix] = {}
 
 
+class WeakTerm(NamedTuple):
+    """A nonlinear load over all values. On the boundary, `facets` has the facet of each point.
+
+    Its expressions use the signals by their names.
+    """
+
+    term: PointTerm
+    facets: Array | None = None
+
+
 @dataclass
 class Equation:
     """mass y' + stiffness y = loads · (1, d), or with damping:  mass y'' + damping y' + ... .
@@ -25,6 +36,7 @@ class Equation:
         norm: the components that count in the norm, if not all do.
         boundary_terms: maps facets to their natural conditions, which flux sensors read.
         verify: see `System`.
+        nonlinear: further loads. With any, the stiffness depends on no signal.
     """
 
     mass: ParametricMatrix
@@ -37,3 +49,4 @@ class Equation:
     norm: Sequence[int] | None = None
     boundary_terms: Callable[[Array], BoundaryTerms] = field(kw_only=True)
     verify: Callable[[], None] | None = None
+    nonlinear: Sequence[WeakTerm] = ()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dtwin_pde.arrays import Matrix
 from dtwin_pde.errors import Notes, about
@@ -13,16 +14,19 @@ from dtwin_pde.fem.dynamics import dynamics
 from dtwin_pde.fem.eigenvalues import nearest_eigenvalues
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.field_arrays import field_of, sensor_places, split_columns, stated_forcing
+from dtwin_pde.fem.nonlinear_export import Unknowns
 from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
 from dtwin_pde.fem.readings import read_sensors
 from dtwin_pde.fem.solvers import factorize
 from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.varying_loads import without_signals
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.boundary_motion import BoundaryMotion
 from dtwin_pde.systems.channels import check_channels
 from dtwin_pde.systems.covariance import Covariance
 from dtwin_pde.systems.devices import Actuator, Sensor
 from dtwin_pde.systems.entries import read_covariance
+from dtwin_pde.systems.nonlinearity import Nonlinearity
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.rig import with_rig
@@ -77,6 +81,16 @@ def export(
     def placed(columns: ParametricMatrix, rows: Matrix) -> ParametricMatrix:
         return columns.rows_by(keep @ rows.T)
 
+    unknowns = Unknowns(keep @ into_state.T, lift, parameters, equation.disturbances)
+    terms, nonlinear = [each.term for each in equation.nonlinear], None
+    if terms:
+        G = ParametricMatrix.from_columns(space.size, [B, loads])
+        G, varying = without_signals(G, parameters, equation.disturbances)
+        B, loads = split_columns(G, len(inputs))
+        added = unknowns.sum_of(terms + varying, keep @ into_equation.T)
+        read = unknowns.sum_of(readings.nonlinear, sparse.eye_array(len(outputs), format="csr"))
+        nonlinear = Nonlinearity(added, read, alike=True) if added or read else None
+
     def moved(covariance: Covariance, rows: Matrix) -> Covariance:
         return replace(covariance, shapes=rows @ covariance.shapes)
 
@@ -125,6 +139,7 @@ def export(
         E_boundary=E_boundary if inputs and E_boundary.terms else None,
         verify=equation.verify,
         eigensolver=nearest_eigenvalues,
+        nonlinear=nonlinear,
     )
     delay = [each.delay if isinstance(each, Actuator) else 0.0 for each in actuators]
     return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)

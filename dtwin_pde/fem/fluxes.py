@@ -7,6 +7,7 @@ the natural condition states.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -19,9 +20,10 @@ from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.fem.actuation import Actuation, gain_of
 from dtwin_pde.fem.basis import Basis
 from dtwin_pde.fem.devices import as_column, boundary_facets
-from dtwin_pde.fem.equation import Equation
+from dtwin_pde.fem.equation import Equation, WeakTerm
 from dtwin_pde.fem.space import Space, entry
 from dtwin_pde.systems.devices import Actuator, Sensor
+from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.parts import flat_component
@@ -34,8 +36,8 @@ _UNBALANCED = 1e-8
 
 def read_flux(
     space: Space, sensor: Sensor, parameters: Parameters, equation: Equation, actuation: Actuation
-) -> tuple[ParametricMatrix, ParametricMatrix]:
-    """Return columns over all values and over (1, d, u), whose products sum to the inflow."""
+) -> tuple[ParametricMatrix, ParametricMatrix, list[PointTerm]]:
+    """Return columns over all values and over (1, d, u), and terms, which sum to the inflow."""
     component = flat_component(space.parts, sensor.subspace, sensor.component)
     basis, facets = space.basis(component), boundary_facets(space, sensor)
     forced = ParametricMatrix.from_columns(space.size, [equation.loads, actuation.loads])
@@ -43,12 +45,12 @@ def read_flux(
     if basis.element.map_type == basix.MapType.contravariantPiola:
         normal = ufl.FacetNormal(space.domain.mesh)
         outflow = sum(entry(space.test, k) * normal[j] for j, k in enumerate(basis.components))
-        return ParametricMatrix.fixed(-space.assembled(outflow, facets, facets=True)), direct
+        return ParametricMatrix.fixed(-space.assembled(outflow, facets, facets=True)), direct, []
     if basis.element.map_type != basix.MapType.identity or basis.symmetric:
         raise InputError("this element has no flux of one component; give the sensor as a form")
     if np.isin(facets, space.joins.facets).any():
         raise InputError("a periodic side is inside the body, and has no flux to read")
-    held = _held_facets(space, component)
+    held, test = _held_facets(space, component), np.zeros(space.size)
     if np.isin(facets, held).any():
         if not basis.scalar:
             raise InputError(
@@ -65,17 +67,46 @@ def read_flux(
     inflows = _inflows(space, facets, parameters, actuation, dict(terms.actuators))
     column -= terms.stiffness.T @ ones
     direct += ParametricMatrix.from_columns(space.size, [terms.loads, *inflows]).T @ ones
-    if not column.terms and not direct.terms:
+    added = list(_nonlinear_inflows(equation.nonlinear, facets, test, _ones(space, component)))
+    if not (column.terms or direct.terms or added):
         raise InputError(
             "nothing flows there: this component has no condition on that boundary, so it is "
             "insulated"
         )
-    if names := signals_in([column, direct], parameters):
+    _check_without_inputs(added, actuation, parameters)
+    if names := signals_in([column, direct, added], parameters):
         raise InputError(
             f"the equations near that boundary depend on {', '.join(sorted(names))}, and a "
             "sensor cannot. There, only loads may vary, each as a disturbance times a fixed shape."
         )
-    return column, direct
+    return column, direct, added
+
+
+def _nonlinear_inflows(
+    terms: Sequence[WeakTerm], facets: Array, test: Array, ones: Array
+) -> Iterator[PointTerm]:
+    """Yield their share in the equations that `test` sums, and in the facets' own condition."""
+    for term, own in terms:
+        shares = -(term.tests @ test).reshape(-1, term.points)
+        if own is not None:
+            shares += (term.tests @ ones).reshape(shares.shape) * np.isin(own, facets)
+        if len(chosen := np.flatnonzero(shares.any(axis=0))):
+            column = sparse.csr_array(shares.reshape(-1, 1))
+            yield replace(term, tests=column).at_points(chosen, np.ones(len(chosen)))
+
+
+def _check_without_inputs(
+    terms: Sequence[PointTerm], actuation: Actuation, parameters: Parameters
+) -> None:
+    """A reading shows the input that acted until the sample, which a nonlinear term never sees."""
+    if not terms or not actuation.names:
+        return
+    driven = actuation.lift.at(parameters.probes(1)[-1])[:, -len(actuation.names) :]
+    if any((term.reads @ driven).count_nonzero() for term in terms):
+        raise InputError(
+            "that flux has a nonlinear term in Dirichlet values that follow an input; use a Robin "
+            "condition with a large coefficient"
+        )
 
 
 def check_moving_values(

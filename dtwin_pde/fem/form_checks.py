@@ -17,6 +17,7 @@ from dtwin_pde.fem.integrands import by_functions, scalar_integrand, unrestricte
 from dtwin_pde.fem.measures import check_measure
 from dtwin_pde.fem.space import Space
 
+NO_TEST = "a term has no test function; multiply each by v = ufl.TestFunction(space)"
 _KINDS = {1: "linear", 2: "bilinear"}
 
 
@@ -70,9 +71,7 @@ def by_rank(form: Any, space: Space) -> tuple[Any, Any]:
         else:
             for (test, trial), term in by_functions(scalar_integrand(integral)).items():
                 if test is None:
-                    raise InputError(
-                        "a term has no test function; multiply each by v = ufl.TestFunction(space)"
-                    )
+                    raise InputError(NO_TEST)
                 (bilinear if trial else linear).append(integral.reconstruct(term))
     return _joined(bilinear), _joined(linear)
 

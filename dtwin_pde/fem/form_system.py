@@ -15,6 +15,7 @@ from dtwin_pde.fem.geometry import CARTESIAN, GEOMETRIES
 from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.tagged import add_groups
 from dtwin_pde.fem.model_forms import ModelForms
+from dtwin_pde.fem.residual import Residual
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.devices import Actuator, Sensor
@@ -25,6 +26,9 @@ from dtwin_pde.systems.signal_uses import explaining_signals, signal_names
 from dtwin_pde.systems.system import System
 
 Form: TypeAlias = ufl.Form | Callable[[Mapping[str, ufl.core.expr.Expr]], ufl.Form]
+ResidualForm: TypeAlias = Callable[
+    [fem.Function, ufl.Argument, Mapping[str, ufl.core.expr.Expr]], ufl.Form
+]
 Dirichlet: TypeAlias = fem.DirichletBC | Sequence[fem.DirichletBC]
 
 
@@ -33,7 +37,7 @@ def form_system(
     *,
     parameters: Priors,
     mass: Form,
-    stiffness: Form,
+    stiffness: Form | None = None,
     sensors: Mapping[str, Form | Sensor] | Sequence[Sensor],
     noise: Noise,
     initial: Initial,
@@ -50,6 +54,7 @@ def form_system(
     facet_tags: MeshTags | None = None,
     groups: Mapping[str, int | tuple[int, int]] | None = None,
     periodic: Sequence[Sequence[str | int]] = (),
+    residual: ResidualForm | None = None,
 ) -> System:
     """Return  mass(y', v) + stiffness(y, v) = source(v) + Σ u · actuator(v) + Σ d · disturbance(v).
 
@@ -77,16 +82,29 @@ def form_system(
             that the forms' measures carry.
         groups: names for tags, such as {"inlet": 1}, or dolfinx's `physical_groups`.
         periodic: pairs of boundaries that a translation takes to each other.
+        residual: in place of `stiffness`, a function (y, v, p) of the field, the test function and
+            the parameters, whose form need not be linear in y. With `damping`, y is the
+            displacement.
     """
+    if (stiffness is None) == (residual is None):
+        raise InputError(
+            "give either stiffness, a bilinear form (or 0), or residual, which may be nonlinear"
+        )
     prepared = _prepared(space, weight, geometry, names)
     domain, notes = prepared.domain, prepared.domain.notes
     signals = _disturbances(disturbances)
     unknowns = Parameters(parameters, signal_names(list(signals)))
     forms = ModelForms(prepared, unknowns, notes)
+    with about("residual"):
+        written = None if residual is None else Residual(forms.reader, residual)
+    stiffness = written.form if written else stiffness
     if geometry != CARTESIAN:
         forms.check_unweighted(mass, stiffness, geometry=True)
 
-    inertia, (operator, offset) = forms.read("mass", mass, 2), forms.read_affine(stiffness)
+    inertia = forms.read("mass", mass, 2)
+    operator, offset, nonlinear = (
+        forms.read_residual(written) if written else (*forms.read_affine(stiffness), [])
+    )
     friction = None if damping is None else forms.read("damping", damping, 2)
     loads, lifts = [forms.read("source", source, 1) - offset], [forms.values("bcs", bcs)]
     for name, given in signals.items():
@@ -115,6 +133,7 @@ def form_system(
         norm=_norm(prepared, norm, inertia, unknowns),
         boundary_terms=boundary_forms,
         verify=forms.reader.watched(),
+        nonlinear=nonlinear,
     )
     with explaining_signals(unknowns):
         return export(

@@ -50,7 +50,7 @@ class Integral:
         rule: Rule,
     ) -> None:
         self._domain, self._space, self._integrand = domain, space, integrand
-        self._entities, self._facets, self._rule = entities, facets, rule
+        self._entities, self._facets, self.rule = entities, facets, rule
         self._cells = domain.cells_of(entities) if facets else entities
         size = space.dofmap.index_map.size_local * space.dofmap.bs
         self._shape = (size, size if len(ufl.algorithms.extract_arguments(integrand)) == 2 else 1)
@@ -62,14 +62,14 @@ class Integral:
             points = self.evaluate(ufl.SpatialCoordinate(mesh)).reshape(-1, mesh.geometry.dim)
         else:
             geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-            shapes = geometry.tabulate(0, self._rule.points)[0, :, :, 0]
+            shapes = geometry.tabulate(0, self.rule.points)[0, :, :, 0]
             points = (shapes @ self._domain.cell_nodes[self._cells]).reshape(-1, 3)
         return dict(zip(self._domain.axes, points.T, strict=False))
 
     def evaluate(self, expression: Any) -> Array:
         """Return a UFL expression at the quadrature points, flattened."""
-        compiled = compile_expression(expression, self._rule.points)
-        return compiled.eval(self._domain.mesh, self._places).ravel()
+        compiled = compile_expression(expression, self.rule.points)
+        return compiled.eval(self._domain.mesh, self.places).ravel()
 
     def matrix(
         self,
@@ -102,7 +102,7 @@ class Integral:
         # dolfinx has no function with values at the points of a facet.
         if np.ndim(values):
             return self._density.summed(values) if self._density else sparse.csr_array(self._shape)
-        measure = self._measure(degree=self._rule.degree)
+        measure = self._measure(degree=self.rule.degree)
         return float(values) * assemble(compile_form(self._integrand * measure))
 
     @cached_property
@@ -112,7 +112,7 @@ class Integral:
         return ufl.Measure("ds" if self._facets else "dx", mesh, 1, subdomain_data=tags)
 
     @cached_property
-    def _places(self) -> Array:
+    def places(self) -> Array:
         """The cells, or for each facet its cell and its number there."""
         if not self._facets:
             return self._cells
@@ -122,12 +122,12 @@ class Integral:
 
     @cached_property
     def _cell_form(self) -> tuple[Any, Any]:
-        mesh, (points, weights, _) = self._domain.mesh, self._rule
+        mesh, (points, weights, _) = self._domain.mesh, self.rule
         element = basix.ufl.quadrature_element(mesh.basix_cell(), points=points, weights=weights)
         coefficient = fem.Function(fem.functionspace(mesh, element))
         return coefficient, compile_form(coefficient * self._integrand * self._measure)
 
     @cached_property
     def _density(self) -> Density | None:
-        points = QuadraturePoints(self._space, self._places, self._rule)
+        points = QuadraturePoints(self._space, self.places, self.rule)
         return points.evaluate([in_scalars(self._integrand)])[0][0]

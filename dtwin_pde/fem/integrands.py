@@ -18,8 +18,8 @@ from dtwin_pde.errors import InputError
 
 _WRAPPERS = (classes.Indexed, classes.Restricted, classes.Grad)
 _LINEARISE = (
-    "The model must be linear: take the derivative at a steady state y0, as in "
-    "ufl.derivative(F, y0, y), with F written in the Function y0."
+    "This form must be linear: give a nonlinear model as residual=lambda y, v, p: ..., in place "
+    "of the stiffness."
 )
 
 
@@ -54,6 +54,13 @@ def unrestricted(node: Any) -> Any:
     return map_expr_dag(_Unrestrict(), node)
 
 
+def unwrapped(node: Any) -> Any:
+    """Return the function of which it is an entry, a derivative or a side; or else itself."""
+    while isinstance(node, _WRAPPERS):
+        node = node.ufl_operands[0]
+    return node
+
+
 def monomials(integrand: Any) -> Monomials:
     """Return the scalar in front of each pair of entries, for a result of `in_scalars`.
 
@@ -71,10 +78,7 @@ def by_functions(integrand: Any) -> Monomials:
 def _collected(integrand: Any, key_and_factor: Callable[[Any], tuple[Any, Any]]) -> Monomials:
     @cache
     def visit(node: Any) -> Monomials:
-        core = node
-        while isinstance(core, _WRAPPERS):
-            core = core.ufl_operands[0]
-        if isinstance(core, classes.Argument):
+        if isinstance(core := unwrapped(node), classes.Argument):
             key, factor = key_and_factor(node)
             return {Entries(trial=key) if core.number() else Entries(test=key): factor}
         return _combined(node, [visit(operand) for operand in node.ufl_operands])

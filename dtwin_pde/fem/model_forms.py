@@ -12,8 +12,10 @@ from dtwin_pde.fem.boundary_forms import BoundaryForms
 from dtwin_pde.fem.conditions import Conditions, is_condition
 from dtwin_pde.fem.devices import as_column
 from dtwin_pde.fem.dirichlet import Prescribed
+from dtwin_pde.fem.equation import WeakTerm
 from dtwin_pde.fem.form_errors import explaining_ufl
 from dtwin_pde.fem.geometry import CARTESIAN
+from dtwin_pde.fem.residual import Residual
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.user_forms import FormReader
 from dtwin_pde.fem.weighted_measure import check_unweighted, weighted
@@ -50,6 +52,15 @@ class ModelForms:
         with about("stiffness"):
             form = self._form("stiffness", stiffness)
             return self.reader.read_affine(form, label="stiffness", needs_trial=True)
+
+    def read_residual(
+        self, residual: Residual
+    ) -> tuple[ParametricMatrix, ParametricMatrix, list[WeakTerm]]:
+        """Return what `read_affine` does for its affine part, and the nonlinear loads."""
+        with about("residual"):
+            affine, nonlinear = residual.split(self._form("residual", residual.form))
+            self._forms["stiffness"] = affine
+            return *self.reader.read_affine(affine, label="residual"), nonlinear
 
     def values(self, label: str, conditions: Any) -> ParametricMatrix:
         """Return the column of some Dirichlet conditions, whose values are fixed from now on."""
@@ -103,6 +114,7 @@ class ModelForms:
             find("stiffness"),
             [find("source"), *(find(f"disturbance {name!r}") for name in disturbances)],
             {name: find(f"actuator {name!r}") for name in inputs},
+            find("residual"),
         )
 
     def _form(self, label: str, given: Any) -> Any:

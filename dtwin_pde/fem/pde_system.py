@@ -17,10 +17,11 @@ from dtwin_pde.fem.meshes.loading import load_domain
 from dtwin_pde.fem.pde_terms import TermBuilder
 from dtwin_pde.fem.regions import by_region
 from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.state_terms import StateTerms
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.coordinates import AXES
 from dtwin_pde.systems.devices import Actuator, Sensor
-from dtwin_pde.systems.parameters import Parameters, Priors, check_identifier
+from dtwin_pde.systems.parameters import TIME, Parameters, Priors, check_identifier
 from dtwin_pde.systems.signal_uses import (
     explaining_inputs,
     explaining_signals,
@@ -59,6 +60,7 @@ def pde_system(
     degree: int = 1,
     geometry: str = "cartesian",
     periodic: Sequence[Sequence[str | int]] = (),
+    state: str | None = None,
 ) -> System:
     """Return the system
 
@@ -73,6 +75,9 @@ def pde_system(
     Where `capacity` is 0, the field follows the rest at once.
     With the `geometry` "axisymmetric" or "spherical", x is the radius. `periodic` has pairs of
     boundary groups that a translation takes to each other.
+
+    `state` gives the field a name, such as "T". Coefficients, the source and boundary fluxes may
+    then use it, in any way.
     """
     if not isinstance(disturbances, list | tuple):
         raise InputError('pde.disturbances must be a list of names, such as ["ambient"]')
@@ -84,6 +89,13 @@ def pde_system(
         raise InputError(
             f"the name {name!r} is taken twice, by coordinates, parameters or disturbances"
         )
+    if state is not None:
+        check_identifier("pde.state", state)
+        if state in (*names, TIME):
+            raise InputError(
+                f"pde.state: the name {state!r} is taken, by a coordinate, the time, a parameter "
+                "or a disturbance"
+            )
     check_count("pde.degree", degree, most=2)
     check_choice("pde.geometry", geometry, GEOMETRIES)
     with about("pde.mesh"):
@@ -92,36 +104,46 @@ def pde_system(
     with about("pde"):
         space.join(periodic)
 
-    build = TermBuilder(space, unknowns, tuple(disturbances))
+    in_state = StateTerms(space, unknowns, state, initial.mean)
+    build = TermBuilder(space, unknowns, tuple(disturbances), in_state)
     u, v = space.trial, space.test
     with explaining_inputs([each.name for each in actuators if isinstance(each, Actuator)], _WAY):
+        with about("pde.capacity"):
+            given = [build.coefficient(c) for _, c in by_region(domain, capacity, complete=True)]
+            if in_state.used_in(*given):
+                raise InputError("it cannot use the state")
+        if used := signals_in(given, unknowns):
+            raise misplaced("pde.capacity", used)
         mass = build.volume("capacity", capacity, u * v, "positive or 0")
         if not mass.terms:
             raise InputError("pde.capacity is 0 everywhere, so nothing evolves in time")
-        if used := signals_in(mass, unknowns):
-            raise misplaced("pde.capacity", used)
         stiffness = build.diffusion(diffusion)
         stiffness += build.volume("reaction", reaction, u * v)
         if advection is not None:
             stiffness += build.advection(advection)
         with about("pde.source"):
             for cells, value in by_region(domain, source, complete=False):
-                build.loads += build.load(space.integral(v, cells), build.data(value))
+                stiffness += build.source(cells, value)
         with about("pde.boundary"):
             stiffness += build.boundary({} if boundary is None else boundary)
+    with about("pde"):
+        timed, nonlinear = in_state.finish()
     shown = {
         key: pieces
         for key, pieces in build.pieces.items()
-        if key in build.uncertain and not signals_in(pieces, unknowns)  # no one picture shows those
+        if key in build.uncertain
+        and not signals_in(pieces, unknowns)  # no one picture shows those
+        and not in_state.used_in(*(values.expression for _, values in pieces))
     }
     equation = Equation(
         mass,
-        stiffness,
+        stiffness + timed,
         build.loads,
         build.fixed_values,
         build.disturbances,
         coefficients=shown,
         boundary_terms=build.boundary_terms,
+        nonlinear=nonlinear,
     )
     with explaining_signals(unknowns):
         system = export(

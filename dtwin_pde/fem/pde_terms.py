@@ -17,8 +17,9 @@ from dtwin_pde.fem.geometry import on_axis
 from dtwin_pde.fem.integrals import Integral
 from dtwin_pde.fem.peclet import Peclet
 from dtwin_pde.fem.regions import by_region
-from dtwin_pde.fem.requirements import Condition, Requirement, at_points, named
+from dtwin_pde.fem.requirements import Condition, Requirement, named
 from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.state_terms import StateTerms, Summand
 from dtwin_pde.fem.tensors import as_rows, check_definite, is_tensor
 from dtwin_pde.systems.coordinates import AXES, mistaken_for_state, parse_in_space
 from dtwin_pde.systems.devices import Actuator
@@ -26,7 +27,7 @@ from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import Expression, number
 from dtwin_pde.systems.factoring import ONE, linear_parts, linear_where_possible, product, separate
 from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
+from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import (
     signals_in,
 )
@@ -46,10 +47,13 @@ class _Inflow:
 
 
 class TermBuilder:
-    def __init__(self, space: Space, parameters: Parameters, disturbances: tuple[str, ...]) -> None:
+    def __init__(
+        self, space: Space, parameters: Parameters, disturbances: tuple[str, ...], state: StateTerms
+    ) -> None:
         self.space, self.parameters, self.disturbances = space, parameters, disturbances
+        self.state = state
         self.loads = self.fixed_values = ParametricMatrix((space.size, 1 + len(disturbances)))
-        self.pieces: dict[str, list[tuple[Array, Coefficient]]] = {}
+        self.pieces: dict[str, list[tuple[Array, Any]]] = {}
         self.uncertain: set[str] = set()
         self.conditions: list[Condition] = []
         self.cautions: list[Peclet] = []
@@ -87,7 +91,9 @@ class TermBuilder:
             for cells, rows in by_region(domain, as_rows(given, size), complete=True):
                 tensor = [[self.coefficient(entry) for entry in row] for row in rows]
                 check = partial(check_definite, tensor, self.parameters, self._centres[cells])
-                if signals_in(tensor, self.parameters):
+                if self.state.used_in(*itertools.chain(*tensor)):
+                    self.state.check_definite(tensor, self._centres[cells])
+                elif signals_in(tensor, self.parameters):
                     self.conditions.append(named("pde.diffusion", check))
                 else:
                     check()
@@ -127,6 +133,12 @@ class TermBuilder:
         elif warning := peclet(None):
             self.notes.add("advection", warning)
         return total
+
+    def source(self, cells: Array, given: Any) -> ParametricMatrix:
+        """Add it to the loads, and return the stiffness of its part that is linear in the state."""
+        free, stiffness = self.state.load(self.data(given), cells, facets=False)
+        self.loads += self.load(self.space.integral(self.space.test, cells), free)
+        return stiffness
 
     def load(
         self, integral: Integral, expression: Expression, factor: Expression = ONE
@@ -197,10 +209,14 @@ class TermBuilder:
     def _terms(self, inflow: _Inflow) -> BoundaryTerms:
         space = self.space
         flux = space.integral(space.test, inflow.facets, facets=True)
+        if self.state.used_in(inflow.neumann, inflow.transfer, inflow.ambient):
+            whole = self.state.inflow(inflow.neumann, inflow.transfer, inflow.ambient)
+            free, stiffness = self.state.load(whole, inflow.facets, facets=True)
+            return BoundaryTerms(stiffness, self.load(flux, free))
         loads, stiffness = self.load(flux, inflow.neumann), ParametricMatrix((space.size,) * 2)
         if inflow.transfer != _ZERO:
-            exchange = space.integral(space.trial * space.test, inflow.facets, facets=True)
-            stiffness = exchange.matrix(inflow.transfer, self.parameters)
+            exchange = Summand(inflow.transfer, space.trial * space.test, inflow.facets, True)
+            stiffness = self.state.matrix(exchange)
             if inflow.ambient != _ZERO:
                 loads += self.load(flux, inflow.ambient, inflow.transfer)
         return BoundaryTerms(stiffness, loads)
@@ -209,14 +225,11 @@ class TermBuilder:
         self, key: str, expression: Expression, integrand: Any, cells: Array
     ) -> ParametricMatrix:
         """Integrate a coefficient over some cells, and keep it for the pictures."""
-        self.pieces.setdefault(key, []).append(
-            (cells, at_points(expression, self.parameters, self._centres[cells]))
-        )
+        values = self.state.at_points(expression, self._centres[cells])
+        self.pieces.setdefault(key, []).append((cells, values))
         if not expression.names.isdisjoint(self.parameters.names):
             self.uncertain.add(key)
-        if expression == _ZERO:
-            return ParametricMatrix((self.space.size, self.space.size))
-        return self.space.integral(integrand, cells).matrix(expression, self.parameters)
+        return self.state.matrix(Summand(expression, integrand, cells, False))
 
     @property
     def _data_names(self) -> tuple[str, ...]:
@@ -224,13 +237,17 @@ class TermBuilder:
         return tuple(dict.fromkeys([*parameters.symbols, *self.disturbances, *parameters.signals]))
 
     def _parsed(self, given: Any, names: tuple[str, ...]) -> Expression:
+        names = (*names, *self.state.names)
         expression = parse_in_space(given, self.space.domain.axes, names)
         if warning := mistaken_for_state(given, names):
             self.notes.add(warning, warning)
-        return expression
+        return self.state.folded(expression)
 
     def _fix(self, nodes: Array, given: Any) -> None:
-        expression = parse_in_space(given, self.space.domain.axes, self._data_names)
+        names = (*self._data_names, *self.state.names)
+        expression = parse_in_space(given, self.space.domain.axes, names)
+        if self.state.used_in(expression):
+            raise InputError("a Dirichlet value cannot use the state; give a flux as neumann")
         if timed := signals_in(expression, self.parameters).difference(self.disturbances):
             raise InputError(
                 f"a Dirichlet value cannot depend on {min(timed)}, since its rate of change acts "
@@ -262,7 +279,9 @@ class TermBuilder:
             return
         dimension = self.space.domain.dimension
         requirement = Requirement(expression, self.parameters, points, dimension, needed)
-        if signals_in(expression, self.parameters):
+        if self.state.used_in(expression):
+            self.state.check(requirement)
+        elif signals_in(expression, self.parameters):
             self.conditions.append(named(key, requirement.check_under))
         else:
             requirement.check()

@@ -39,7 +39,9 @@ class Peclet:
                 np.array([self._on_cells(pieces, values) for pieces in each])
                 for each in (self.speeds, self.spreads)
             )
-            worst = max(worst, np.linalg.norm(speeds * self.sizes.T / (2 * spreads), axis=0).max())
+            with np.errstate(all="ignore"):  # a diffusion may vanish with the state
+                numbers = np.where(speeds == 0, 0.0, speeds * self.sizes.T / (2 * spreads))
+            worst = max(worst, np.linalg.norm(numbers, axis=0).max())
         if worst <= 1:
             return None
         return (

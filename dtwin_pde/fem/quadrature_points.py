@@ -1,19 +1,21 @@
 """The quadrature points of some cells or facets, and what each adds to an integral."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 from ufl import classes
 from ufl.algorithms.analysis import has_type
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.compiler import compile_expression
 from dtwin_pde.fem.density import Density, Table
-from dtwin_pde.fem.integrands import Entries, monomials, unrestricted
+from dtwin_pde.fem.integrands import Entries, in_scalars, monomials, unrestricted
 from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.fem.translation import translated
 
@@ -47,6 +49,24 @@ class QuadraturePoints:
             for terms in expanded
         ]
         return densities, [values[scalar].ravel() for scalar in scalars]
+
+    def weighted_values(self, scalars: Sequence[Any], weight: Any) -> tuple[Array, list[Array]]:
+        """Return each point's share of the measure, with any `weight`, and each scalar there."""
+        stretch = self._stretch() if weight is None else in_scalars(weight) * self._stretch()
+        values = self._values([stretch, *scalars])
+        return (values[stretch] * self._rule.weights).ravel(), [values[s].ravel() for s in scalars]
+
+    def rows(self, entries: Iterable[Any]) -> dict[Any, Matrix]:
+        """Return the matrix from all values to all points, for entries of either function."""
+        unknowns, size = self._unknowns()
+        matrices = {}
+        for entry, (side, table) in self._tables(entries).items():
+            entity, point, function = np.nonzero(table)
+            places = entity * self._shape[1] + point, unknowns[entity, side, function]
+            matrices[entry] = sparse.csr_array(
+                (table[entity, point, function], places), (math.prod(self._shape), size)
+            )
+        return matrices
 
     def _stretch(self) -> Any:
         """Return the measure of a cell or facet over that of its reference."""
@@ -110,12 +130,16 @@ class QuadraturePoints:
         }
         if not terms:
             return None
+        return Density(terms, tables, *self._unknowns())
+
+    def _unknowns(self) -> tuple[Array, int]:
+        """Return those of each entity, shape (entities, sides, functions), and the space's size."""
         dofmap = self._space.dofmap
         cells = [side[:, 0] if self._on_facets else side for side in self._places]
         nodes = np.stack([dofmap.list[each] for each in cells], axis=1)
         unknowns = dofmap.bs * nodes[..., None] + np.arange(dofmap.bs)
         size = dofmap.index_map.size_local * dofmap.bs
-        return Density(terms, tables, unknowns.reshape(*nodes.shape[:2], -1), size)
+        return unknowns.reshape(*nodes.shape[:2], -1), size
 
 
 def _check_sides_meet(plus: Array, minus: Array) -> None:

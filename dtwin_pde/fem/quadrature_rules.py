@@ -26,10 +26,14 @@ def reference_cell(mesh: Any, *, facets: bool) -> basix.CellType:
 
 def positive_rule(cell: basix.CellType, degree: int) -> Rule:
     """Return a rule without negative weights, which would spoil the definiteness of each term."""
-    rule = named_rule(cell, {"quadrature_degree": degree})
-    if rule.weights.min() > 0:
-        return rule
-    return named_rule(cell, {"quadrature_degree": degree, "quadrature_rule": "xiao_gimbutas"})
+    return named_rule(cell, positive_metadata(cell, {"quadrature_degree": degree}))
+
+
+def positive_metadata(cell: basix.CellType, metadata: dict[str, Any]) -> dict[str, Any]:
+    """Name another rule of the same degree, if the default one has a negative weight."""
+    if "quadrature_rule" in metadata or named_rule(cell, metadata).weights.min() > 0:
+        return metadata
+    return metadata | {"quadrature_rule": "xiao_gimbutas"}
 
 
 def named_rule(cell: basix.CellType, metadata: Mapping[str, Any]) -> Rule:

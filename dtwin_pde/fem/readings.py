@@ -1,7 +1,7 @@
 """What the sensors of a PDE report: gain · field + bias, where the bias may follow u and d."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scipy import sparse
@@ -15,7 +15,8 @@ from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.devices import Sensor
 from dtwin_pde.systems.entries import read_vector, scaled
 from dtwin_pde.systems.expressions import parse
-from dtwin_pde.systems.factoring import linear_parts
+from dtwin_pde.systems.factoring import linear_parts, product
+from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.written import Entry
@@ -27,7 +28,8 @@ _CONSTANTS = ("pi", "e")
 class Readings:
     """z = columns' · values + D (1, d) + E u, with a time constant in `lags` for each output.
 
-    Fluxes add  direct · (1, d, u),  with the inputs as they reach the field.
+    Fluxes add  direct · (1, d, u),  with the inputs as they reach the field, and any
+    `nonlinear` terms over all values.
     """
 
     columns: list[Column]
@@ -35,6 +37,7 @@ class Readings:
     E: ParametricMatrix
     lags: list[Entry]
     direct: ParametricMatrix
+    nonlinear: list[PointTerm]
 
 
 def read_sensors(
@@ -54,6 +57,7 @@ def read_sensors(
     columns: list[Column] = []
     lags: list[Entry] = []
     directs: list[ParametricMatrix] = []
+    nonlinear: list[tuple[int, PointTerm]] = []
     nothing = ParametricMatrix((1 + len(signals), 1))
     for sensor in sensors:
         if isinstance(sensor, tuple):
@@ -64,8 +68,9 @@ def read_sensors(
             continue
         with about(f"sensor {sensor.name!r}"):
             if sensor.flux:
-                column, direct = read_flux(space, sensor, parameters, equation, actuation)
+                column, direct, added = read_flux(space, sensor, parameters, equation, actuation)
                 outputs = [(sensor.name, column)]
+                nonlinear += [(len(columns), _gained(term, sensor, parameters)) for term in added]
                 check_moving_values(space, sensor, parameters, disturbances, actuation, notes)
             else:
                 outputs, direct = sensor_columns(space, sensor, parameters, notes), nothing
@@ -87,7 +92,17 @@ def read_sensors(
     rows, split = sparse.eye_array(len(columns), format="csr"), 1 + len(disturbances)
     pick = sparse.eye_array(1 + len(signals), format="csr")
     D, E = both.transformed(rows, pick[:, :split]), both.transformed(rows, pick[:, split:])
-    return Readings(columns, D, E, lags, ParametricMatrix.from_columns(1 + len(signals), directs).T)
+    direct = ParametricMatrix.from_columns(1 + len(signals), directs).T
+    terms = [replace(term, tests=term.tests @ rows[[row]]) for row, term in nonlinear]
+    return Readings(columns, D, E, lags, direct, terms)
+
+
+def _gained(term: PointTerm, sensor: Sensor, parameters: Parameters) -> PointTerm:
+    if sensor.lag != 0:
+        raise InputError("that flux is not linear in the field, so its sensor can have no lag")
+    with about("gain"):
+        gain = parse(sensor.gain, parameters.symbols)
+    return replace(term, expressions=tuple(product(gain, each) for each in term.expressions))
 
 
 def _bias(

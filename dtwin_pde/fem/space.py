@@ -60,8 +60,8 @@ class Space:
         self.cells, self.cell_types, self.points = first.cells, first.cell_types, first.points
         self.fixed, self.joins = np.zeros(self.size, dtype=bool), Joins.none(self.size)
         curved = domain.cell_nodes.shape[1] > domain.dimension + 1
-        degree = max(1, *(basis.element.embedded_superdegree for basis in self.bases))
-        self.quadrature_degree = 2 * degree + (2 if curved else 0)
+        self.degree = max(1, *(basis.element.embedded_superdegree for basis in self.bases))
+        self.quadrature_degree = 2 * self.degree + (2 if curved else 0)
         self.geometry = geometry
         self.weight = geometry_weight(domain, geometry) if weight is None else weight
         if self.weight is not None:

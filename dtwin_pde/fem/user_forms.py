@@ -56,13 +56,13 @@ class FormReader:
         domain = space.domain.mesh.ufl_domain()
         constants = {name: Symbol(domain) for name in parameters.names}
         constants.update({name: SignalSymbol(domain) for name in parameters.signals})
-        self._names = {constant: name for name, constant in constants.items()}
+        self.names = {constant: name for name, constant in constants.items()}
         self.symbols = self._by_name(constants, ufl.as_vector)
         typical = dict(zip(parameters.names, parameters.median().tolist(), strict=True))
         self._numbers = self._by_name(
             dict.fromkeys(parameters.signals, NOMINAL) | typical, np.array
         )
-        self._factors = ParameterFactors(self._names)
+        self._factors = ParameterFactors(self.names)
         self._watch = Watch()
         self._watch.add(space.domain.mesh, "the space")
 
@@ -75,6 +75,14 @@ class FormReader:
     def watch(self, thing: Any, label: str) -> None:
         """Add a Constant or Function that the system uses outside its forms."""
         self._watch.add(thing, label)
+
+    def inspect(self, form: Any, label: str) -> None:
+        """Watch what a form is made of, and warn of a measure that covers nothing."""
+        for thing in (*form.constants(), *form.coefficients()):
+            if thing not in self.names:
+                self.watch(thing, label)
+        for integral in form.integrals():
+            warn_if_empty(self.space.domain, integral, label, self._notes)
 
     def watched(self) -> Callable[[], None]:
         """Return a check that the mesh, and each Constant and Function read, is as it was."""
@@ -116,14 +124,10 @@ class FormReader:
     def _by_rank(self, given: Any, rank: int, label: str) -> tuple[Any, Any]:
         form = self.form(given)
         with explaining_ufl():
-            form = checked(form, rank, self.space, self._names)
+            form = checked(form, rank, self.space, self.names)
             if form.empty():
                 return form, form
-            for thing in (*form.constants(), *form.coefficients()):
-                if thing not in self._names:
-                    self.watch(thing, label)
-            for integral in form.integrals():
-                warn_if_empty(self.space.domain, integral, label, self._notes)
+            self.inspect(form, label)
             return by_rank(form, self.space)
 
     def _matrix(self, form: Any, rank: int) -> ParametricMatrix:
@@ -230,5 +234,6 @@ def _check_has_trial(bilinear: Any, linear: Any) -> None:
     if bilinear.empty() and not linear.empty():
         raise InputError(
             "give a bilinear UFL form; this one lacks the test or the trial function. Write the "
-            "unknown as ufl.TrialFunction(space), not as a fem.Function."
+            "unknown as ufl.TrialFunction(space), not as a fem.Function. For a nonlinear "
+            "model, give residual=lambda y, v, p: ... in place of the stiffness."
         )

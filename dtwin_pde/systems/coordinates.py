@@ -8,7 +8,7 @@ from dtwin_pde.systems.expressions import Expression, parse
 
 AXES = ("x", "y", "z")
 _INDEXED = {f"x[{index}]": axis for index, axis in enumerate(AXES)}
-_LINEAR = "The model is linear in its state, so no expression can use the state"
+_LINEAR = 'To use the state, give it another name, as in pde.state = "T"'
 
 
 def parse_in_space(source: Any, axes: tuple[str, ...], names: Collection[str]) -> Expression:

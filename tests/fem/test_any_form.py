@@ -194,7 +194,7 @@ CELL_TAGS = mesh.meshtags(SPACE.mesh, 2, np.arange(2, dtype=np.int32), 1)
 @pytest.mark.parametrize(
     ("form", "message"),
     [
-        (lambda k: k * y**3 * v * dx, "inside Power. The model must be linear"),
+        (lambda k: k * y**3 * v * dx, "inside Power. This form must be linear"),
         (lambda k: y * y.dx(0) * v * dx, "trial function by itself"),
         (lambda k: conditional(y > k, 1, 2) * y * v * dx, "in a condition"),
         (lambda k: y * v * dx + k * y * dx, "no test function"),
