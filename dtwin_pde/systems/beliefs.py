@@ -49,6 +49,8 @@ class Initial:
         inputs: the value of each input and disturbance before the first sample, by name. Those
             are needed with `time`. Without either, a delayed input is 0 until the first sample.
             One that sets Dirichlet values has the value that `mean` gives it.
+        steady: take `mean` only as a guess, and centre the belief on the steady state that it leads
+            to for each σ. Inputs and disturbances that `inputs` leaves out are then 0.
     """
 
     mean: StateLike = 0.0
@@ -57,8 +59,11 @@ class Initial:
     velocity: StateLike | None = None
     time: float | None = None
     inputs: Mapping[str, float] | None = None
+    steady: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.steady, bool):
+            raise InputError(f"initial.steady must be true or false, not {self.steady!r}")
         if self.time is not None:
             check_number("initial.time", self.time)
         if self.correlation_length is not None:

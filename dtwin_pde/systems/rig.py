@@ -16,6 +16,7 @@ from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import with_signals
 from dtwin_pde.systems.singular_mass import with_structure
+from dtwin_pde.systems.steady_start import with_steady_start
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.written import VectorLike
 
@@ -53,6 +54,11 @@ def with_rig(
         initial_time=initial.time,
         initial_drive=_initial_drive(system, initial),
     )
+    if initial.steady:
+        # The mean is only a guess, so it need not obey the constraints, nor tell the inputs.
+        blank = replace(rigged, initial_mean=ParametricMatrix(rigged.initial_mean.shape))
+        checked = with_signals(with_jumps(with_structure(blank)))
+        return with_steady_start(replace(checked, initial_mean=rigged.initial_mean))
     return with_signals(with_jumps(with_structure(with_initial_inputs(rigged, initial))))
 
 

@@ -1,0 +1,139 @@
+"""Following steady states as one number changes, by pseudo-arclength, so also round a fold."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.errors import NumericalError
+from dtwin_pde.systems.steady_balance import Balance, Tangent
+
+_DIFFERENCE = 1e-6
+_FIRST, _LONGEST, _SHORTEST = 0.1, 0.4, 1e-5  # steps along the curve
+_CLOSE, _EXACT = 1e-6, 1e-10  # the distance from the curve on the way, and at a fold
+_CORRECTIONS = 25
+_SLOW = 0.7  # the ratio of two corrections, from which a step is too long
+_STRAIGHT = 0.9  # the least cosine between two directions, unless there is a kink
+_KINK = 1e-3  # a step that is still too long at this length meets one
+_SLIGHT = 1e-2  # of the largest unknown
+_FOLD_SEARCHES = 8
+_LEVEL = 1e-4  # the slope at which a fold is found; its place is then off by about the square
+
+
+@dataclass(frozen=True)
+class Station:
+    """`place` is a point followed by the number. `direction` has length 1 in units of `sizes`."""
+
+    place: Array
+    direction: Array
+    sizes: Array
+    tangent: Tangent
+    drift: Array
+
+    @property
+    def point(self) -> Array:
+        return self.place[:-1]
+
+    @property
+    def value(self) -> float:
+        return float(self.place[-1])
+
+    @property
+    def slope(self) -> float:
+        return float(self.direction[-1])
+
+
+class Branch:
+    """The curve  residual of balance(s) = (1 - s) · offset,  for an s whose range is about 1."""
+
+    def __init__(self, balance: Callable[[float], Balance], offset: Array | float = 0.0) -> None:
+        self._balance, self._offset = balance, offset
+
+    def followed(self, point: Array, value: float, sign: float, most: int) -> Iterator[Station]:
+        """Yield stations from this one on, until `most` steps have been tried or the curve ends."""
+        place = np.append(point, value)
+        here = self._station(place, np.append(0 * point, sign), 0 * place)
+        if here is None:
+            return
+        yield here
+        length = _FIRST
+        for _ in range(most):
+            there = self._advanced(here, length, _CLOSE)
+            if there:
+                straight = _product(here.direction, there.direction, here.sizes)
+                straight /= np.sqrt(_product(there.direction, there.direction, here.sizes))
+                if straight > _STRAIGHT or length < _KINK:
+                    yield (here := there)
+                    length = min(_LONGEST, length * (2 if straight > 0.98 else 1))
+                    continue
+            length /= 3
+            if length < _SHORTEST:
+                return
+
+    def fold(self, before: Station, after: Station) -> Station:
+        """Return the turning point between two stations whose slopes differ in sign."""
+        reach = _product(after.place - before.place, before.direction, before.sizes)
+        ends, found = [(0.0, before.slope), (reach, after.slope)], [before, after]
+        for count in range(_FOLD_SEARCHES):
+            (low, rising), (high, falling) = ends
+            share = rising / (rising - falling) if count % 3 < 2 else 0.5
+            length = low + share * (high - low)
+            if (station := self._advanced(before, length, _EXACT)) is None:
+                break
+            found.append(station)
+            if abs(station.slope) < _LEVEL:
+                break
+            ends[station.slope * rising < 0] = length, station.slope
+        return max(found, key=lambda each: each.value * before.slope)
+
+    def _residual(self, place: Array) -> Array:
+        return self._balance(place[-1]).residual(place[:-1]) - (1 - place[-1]) * self._offset
+
+    def _station(self, place: Array, heading: Array, seen: Array) -> Station | None:
+        balance, nudge = self._balance(place[-1]), np.append(0 * place[:-1], _DIFFERENCE)
+        change = (self._residual(place + nudge) - self._residual(place)) / _DIFFERENCE
+        if not np.isfinite(change).all():
+            return None
+        try:
+            tangent = Tangent(balance, place[:-1])
+        except NumericalError:
+            return None
+        drift = np.append(tangent.correction(change), 1.0)
+        sizes = balance.sizes(place[:-1], seen[:-1] if seen.any() else _FIRST * drift[:-1])
+        sizes = np.append(np.maximum(sizes, _SLIGHT * sizes.max()), 1.0)
+        direction = drift / np.sqrt(_product(drift, drift, sizes))
+        if not np.isfinite(direction).all():
+            return None
+        sign = np.copysign(1.0, _product(direction, heading, sizes))
+        return Station(place, sign * direction, sizes, tangent, drift)
+
+    def _advanced(self, start: Station, length: float, tolerance: float) -> Station | None:
+        """Step along the direction, and come back to the curve at right angles to it."""
+        direction, sizes, last = start.direction, start.sizes, length
+        place, along = start.place + length * direction, _product(start.drift, direction, sizes)
+        tangent, drift = start.tangent, start.drift
+        for count in range(_CORRECTIONS):
+            residual = self._residual(place)
+            if not np.isfinite(residual).all():
+                return None
+            change = np.append(tangent.correction(residual), 0.0)
+            change -= _product(change, direction, sizes) / along * drift
+            place, size = place + change, np.sqrt(_product(change, change, sizes))
+            if size < tolerance or _SLOW * last <= size < _CLOSE:
+                return self._station(place, direction, sizes)
+            if not size < _SLOW * last:
+                # Beyond a kink, only the Jacobian of the other side leads back to the curve.
+                other = self._station(place - change, direction, sizes) if length < _KINK else None
+                if other is None or count > 2:
+                    return None
+                place, tangent, drift = other.place, other.tangent, other.drift
+                along, size = _product(drift, direction, sizes), np.inf
+            last = size
+        return None
+
+
+def _product(first: Array, second: Array, sizes: Array) -> float:
+    """The point as a whole counts as much as the number, however many unknowns it has."""
+    terms = (first / sizes) * (second / sizes)
+    return terms[:-1].mean() + terms[-1]

@@ -1,0 +1,127 @@
+"""Newton's method, damped by how far the correction at a trial point strays from its forecast.
+
+That test does not depend on the units of the equations (Deuflhard, Newton Methods for Nonlinear
+Problems). A factorisation is used again for as long as the corrections shrink quickly.
+"""
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.errors import NumericalError
+from dtwin_pde.systems.steady_balance import Balance, Tangent, stray
+
+TOLERANCE = 1e-10  # of each unknown's size
+STRAY = 0.75  # of a step's length
+QUICK = 0.25  # the ratio of two corrections, up to which the Jacobian is kept
+STALLED = 1e-7  # of an unknown's size: a correction below this may be round-off
+ROUND_OFF = 1e-14  # likewise for unknowns that are all about 0, and so have no size
+LEAST_DAMPING = 1e-4
+
+_MOST_JACOBIANS = 80  # a triple root takes about 60
+_LEAST_CHANGE_FOR = 30  # of those; then any inputs that meet the set points will do
+_LONG = 0.1  # of the unknowns' sizes: such a step may pass over the nearest solution
+_FIRST_DAMPING = 1e-12  # the least at the start, where the Jacobian may be all but singular
+_RELAXATIONS = 80
+_TRIES_EVERY = 10
+
+
+def newton(balance: Balance, point: Array) -> Array | None:
+    """Return the solution that the iteration leads to from this point, if any."""
+    try:
+        return _iterated(balance, point)
+    except NumericalError:
+        return None
+
+
+def relaxed(balance: Balance, point: Array) -> Array | None:
+    """Follow the motion by ever longer implicit steps, which also cross where rates are flat."""
+    at = balance.steady(point)
+    slopes = balance.rates.slopes(at.state, at.forcing, balance.time)[0]
+    rates = abs(slopes.diagonal() / balance.mass.diagonal())
+    shift = np.median(rates[usable]) if (usable := np.isfinite(rates) & (rates > 0)).any() else 1.0
+    residual = balance.residual(point)
+    for count in range(1, _RELAXATIONS + 1):
+        try:
+            tangent = Tangent(balance, point, shift)
+        except NumericalError:
+            return None
+        step = tangent.correction(residual)
+        after, sizes = balance.residual(point + step), balance.sizes(point, point + step)
+        left = after.copy()
+        left[: balance.states] -= shift * (balance.mass @ step[: balance.states])
+        if not step.any() or stray(tangent.correction(left), step, sizes) <= STRAY:
+            point, residual, shift = point + step, after, shift / 3
+        else:
+            shift *= 5
+        if count % _TRIES_EVERY == 0 and (found := newton(balance, point)) is not None:
+            return found
+    return None
+
+
+def _iterated(balance: Balance, point: Array) -> Array | None:
+    residual, seen = balance.residual(point), abs(point)
+    square, damping = len(balance.tracked) == balance.free, 1.0
+    for count in range(_MOST_JACOBIANS):
+        if not np.isfinite(residual).all():
+            return None
+        tangent, fresh = Tangent(balance, point), True
+        aim = None if square or count >= _LEAST_CHANGE_FOR else balance.operation.inputs
+        step, noise = _correction(tangent, point, residual, aim), tangent.noise(point)
+        while True:
+            # Where the solution is 0, only the way there gives a size.
+            sizes = balance.sizes(point, point + step, noise, _LONG * seen)
+            error = abs(step / sizes).max()
+            if error <= TOLERANCE and (fresh or (square and not tangent.singular)):
+                return point + step if tangent.solves(residual, sizes) else None
+            if error <= TOLERANCE:
+                break
+            least = 1.0 if not fresh else LEAST_DAMPING if count else _FIRST_DAMPING
+            taken = _damped(balance, tangent, point, step, sizes, aim, min(1, 8 * damping), least)
+            if taken is None and fresh:
+                stalled = error <= STALLED or abs(step).max() <= ROUND_OFF
+                exact = abs(step).max() <= ROUND_OFF and not (tangent.singular or balance.free)
+                return point if exact or (stalled and tangent.solves(residual, sizes)) else None
+            if taken is None:
+                break
+            damping, residual, following = taken
+            point, fresh = point + damping * step, False
+            seen = np.maximum(seen, abs(point))
+            if damping < 1 or stray(following, step, sizes) > QUICK:
+                break
+            step = following
+    return None
+
+
+def _correction(tangent: Tangent, point: Array, residual: Array, aim: Array | None) -> Array:
+    return tangent.correction(residual, None if aim is None else point[-len(aim) :] - aim)
+
+
+def _damped(
+    balance: Balance,
+    tangent: Tangent,
+    point: Array,
+    step: Array,
+    sizes: Array,
+    aim: Array | None,
+    damping: float,
+    least: float,
+) -> tuple[float, Array, Array] | None:
+    """Return the share of the step to take, and the residual and the correction after it."""
+    length = abs(step / sizes).max()
+
+    def tried(share: float) -> tuple[float, Array, Array] | None:
+        residual = balance.residual(trial := point + share * step)
+        if not np.isfinite(residual).all():
+            return None
+        following = _correction(tangent, trial, residual, aim)
+        foreseen = stray(following - (1 - share) * step, share * step, sizes) <= STRAY
+        return (share, residual, following) if foreseen else None
+
+    while damping >= least:
+        if taken := tried(damping):
+            # Rates of exactly 0 may be those of a flat stretch beyond it, as in an empty tank.
+            doubtful = damping * length > _LONG or (length > STALLED and not taken[1].all())
+            if not doubtful or tried(damping / 2):
+                return taken
+        damping /= 2 if damping > 0.1 else 4
+    return None
