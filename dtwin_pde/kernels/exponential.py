@@ -33,7 +33,7 @@ def exact_hold(
         lanes.load(G, first, drive)
         doublings = _doublings(scaled, step)
         short = step / 2.0**doublings
-        _combine(short, scaled, 0.0, scaled)
+        combine(short, scaled, 0.0, scaled)
 
         # Horner's rule for φ2(X) = I/2! + X/3! + ..., then φ1 = I + X φ2, then exp(X) - I = X φ1.
         fill(change, 0.0)
@@ -50,7 +50,7 @@ def exact_hold(
         work, change = change, work
         if noisy:
             lanes.load(Q, first, intensity)
-            _short_noise(scaled, intensity, short, spread, work)
+            short_noise(scaled, intensity, short, spread, work)
 
         for _ in range(doublings):
             multiply(change, gains, moved)
@@ -58,11 +58,11 @@ def exact_hold(
                 for i in range(states):
                     for j in range(width):
                         moved[i, width + j] += short * gains[i, j]
-            _combine(2.0, gains, 1.0, moved)
+            combine(2.0, gains, 1.0, moved)
             if noisy:
-                _double_noise(change, spread, work, other)
+                double_noise(change, spread, work, other)
             multiply(change, change, work)
-            _combine(2.0, change, 1.0, work)
+            combine(2.0, change, 1.0, work)
             short *= 2.0
 
         _add_identity(1.0, change)
@@ -85,7 +85,7 @@ def _doublings(A: Lanes, step: float) -> int:
 
 
 @helper
-def _combine(scale: float, out: Lanes, weight: float, added: Lanes) -> None:
+def combine(scale: Lanes, out: Lanes, weight: float, added: Lanes) -> None:
     """out = scale · out + weight · added."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -99,7 +99,7 @@ def _add_identity(scale: float, out: Lanes) -> None:
 
 
 @helper
-def _short_noise(scaled: Lanes, intensity: Lanes, step: float, out: Lanes, work: Lanes) -> None:
+def short_noise(scaled: Lanes, intensity: Lanes, step: Lanes, out: Lanes, work: Lanes) -> None:
     """Sum the series of the integral of exp(A t) Q exp(A t)' by Horner's rule."""
     copy(intensity, out)
     for order in range(_TERMS + 3, 1, -1):
@@ -107,15 +107,15 @@ def _short_noise(scaled: Lanes, intensity: Lanes, step: float, out: Lanes, work:
         for i in range(len(out)):
             for j in range(len(out)):
                 out[i, j] = intensity[i, j] + (work[i, j] + work[j, i]) * (1.0 / order)
-    _combine(step, out, 0.0, out)
+    combine(step, out, 0.0, out)
 
 
 @helper
-def _double_noise(change: Lanes, noise: Lanes, work: Lanes, other: Lanes) -> None:
+def double_noise(change: Lanes, noise: Lanes, work: Lanes, other: Lanes) -> None:
     """noise += (I + change) noise (I + change)'."""
     multiply(change, noise, work)
-    _combine(1.0, work, 1.0, noise)
+    combine(1.0, work, 1.0, noise)
     transpose(work, other)
     multiply(change, other, work)
-    _combine(1.0, work, 1.0, other)
-    _combine(1.0, noise, 1.0, work)
+    combine(1.0, work, 1.0, other)
+    combine(1.0, noise, 1.0, work)

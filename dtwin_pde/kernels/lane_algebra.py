@@ -1,6 +1,16 @@
 """Dense linear algebra on matrices of `Lanes`: eight particles' matrices at a time."""
 
-from dtwin_pde.kernels.lanes import Lanes, helper, inlined, larger, spread, sqrt, where
+from dtwin_pde.kernels.lanes import (
+    Lanes,
+    any_lane,
+    helper,
+    inlined,
+    larger,
+    negative,
+    spread,
+    sqrt,
+    where,
+)
 
 
 @inlined
@@ -86,3 +96,50 @@ def solve_rows(lower: Lanes, rows: Lanes) -> None:
         inverse = 1.0 / lower[j, j]
         for i in range(len(rows)):
             rows[i, j] = (rows[i, j] - row_dot(rows, i, lower, j, j)) * inverse
+
+
+@helper
+def add_noise(moved: Lanes, noise_root: Lanes, root: Lanes) -> None:
+    """Make root root' = moved moved' + noise_root noise_root', by Householder reflections."""
+    size = len(root)
+    copy(noise_root, root)
+    for i in range(size):
+        pivot = root[i, i]
+        norm = sqrt(pivot * pivot + row_dot(moved, i, moved, i, size))
+        head = pivot + norm
+        scale = where(norm > 1e-150, 1.0 / (norm * head), 0.0)
+        root[i, i] = negative(norm)
+        for k in range(i + 1, size, 2):
+            # Two rows at a time share the loads of row i; a last odd row is paired with itself.
+            other = min(k + 1, size - 1)
+            upper, lower = head * root[k, i], head * root[other, i]
+            for j in range(size):
+                upper += moved[i, j] * moved[k, j]
+                lower += moved[i, j] * moved[other, j]
+            upper, lower = scale * upper, scale * lower
+            root[k, i], root[other, i] = root[k, i] - upper * head, root[other, i] - lower * head
+            for j in range(size):
+                entry = moved[i, j]
+                first, second = moved[k, j] - upper * entry, moved[other, j] - lower * entry
+                moved[k, j], moved[other, j] = first, second
+
+
+@helper
+def is_certain(root: Lanes) -> bool:
+    """Whether the state is known exactly. Without noise it then stays so."""
+    total = spread(0.0)
+    for i in range(len(root)):
+        total += row_dot(root, i, root, i, len(root))
+    return not any_lane(total > 0.0)
+
+
+@helper
+def apply(matrix: Lanes, vector: Lanes, out: Lanes) -> None:
+    """out = matrix · vector, for as many entries as the matrix has columns."""
+    for i in range(0, len(matrix), 2):
+        other = min(i + 1, len(matrix) - 1)
+        upper = lower = spread(0.0)
+        for j in range(matrix.shape[1]):
+            upper += matrix[i, j] * vector[j]
+            lower += matrix[other, j] * vector[j]
+        out[i], out[other] = upper, lower

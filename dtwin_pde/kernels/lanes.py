@@ -29,7 +29,7 @@ kernel = njit(cache=True, nogil=True, error_model="numpy")
 # Helpers allocate nothing, so they can do without Numba's atomic reference counts.
 helper = njit(_nrt=False, **_OPTIONS)
 inlined = njit(_nrt=False, forceinline=True, **_OPTIONS)
-_allocator = njit(forceinline=True, **_OPTIONS)
+allocator = njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
@@ -88,6 +88,14 @@ def _any(builder: Any, mask: Any) -> Any:
     )
 
 
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    """A whole number plus 2⁵² + 1023 has the biased exponent as its last bits."""
+    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    biased = builder.fadd(exponent, _VECTOR([2.0**52 + 1023] * WIDTH))
+    shifted = builder.shl(builder.bitcast(biased, integers), integers([52] * WIDTH))
+    return builder.bitcast(shifted, _VECTOR)
+
+
 def _teach(operators: list[Any], result: Any, emit: Callable[..., Any]) -> None:
     instruction = _instruction(result, emit, 2)
 
@@ -113,6 +121,8 @@ negative = _instruction(_LANES, lambda ll, a: ll.fneg(a), 1)
 sqrt = _instruction(_LANES, _call("sqrt"), 1)
 log = _instruction(_LANES, _call("log"), 1)
 magnitude = _instruction(_LANES, _call("fabs"), 1)
+rounded = _instruction(_LANES, _call("rint"), 1)
+power_of_two = _instruction(_LANES, _power_of_two, 1)
 where = _instruction(_LANES, lambda ll, mask, yes, no: ll.select(mask, yes, no), 3)
 any_lane = _instruction(types.boolean, _any, 1)
 
@@ -166,19 +176,26 @@ def _aligned_zeros(count: int) -> Array:
     return floats[-np.int64(floats.ctypes.data // 8) % WIDTH :]
 
 
-@_allocator
+@allocator
 def vector(size: int) -> Lanes:
     return _view(_aligned_zeros(size), (size,))
 
 
-@_allocator
+@allocator
 def matrix(rows: int, columns: int) -> Lanes:
     return _view(_aligned_zeros(rows * columns), (rows, columns))
 
 
-@_allocator
+@allocator
 def stack(count: int, rows: int, columns: int) -> Lanes:
     return _view(_aligned_zeros(count * rows * columns), (count, rows, columns))
+
+
+@allocator
+def scratch(count: int, rows: int, columns: int) -> Lanes:
+    """Return a `stack` that is not cleared, so that the parts never used cost nothing."""
+    floats = np.empty((count * rows * columns + 1) * WIDTH)
+    return _view(floats[-np.int64(floats.ctypes.data // 8) % WIDTH :], (count, rows, columns))
 
 
 @helper
@@ -206,6 +223,12 @@ def store(values: Lanes, first: int, batch: Array) -> None:
 def larger(a: Lanes, b: Lanes) -> Lanes:
     """Return the maximum, or `a` where `b` is NaN."""
     return where(b > a, b, a)
+
+
+@inlined
+def smaller(a: Lanes, b: Lanes) -> Lanes:
+    """Return the minimum, or `a` where `b` is NaN."""
+    return where(b < a, b, a)
 
 
 @inlined

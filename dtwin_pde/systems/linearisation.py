@@ -49,12 +49,13 @@ def linear_outputs(matrices: Matrices) -> Array:
 
 
 def forcing_of(matrices: Matrices, known: Array) -> Array:
-    """Return the (u, 1, d) that the sensors feel, for `known` as in `Matrices`."""
+    """Return the (u, 1, d) that the sensors feel, for one or more rows `known` as in `Matrices`."""
     assert matrices.nonlinear is not None
-    forcing, inputs = np.zeros(matrices.G.shape[2]), matrices.nonlinear.inputs
-    forcing[inputs:] = known[: len(forcing) - inputs]
-    if len(known) == len(forcing):
-        forcing[:inputs] = known[len(forcing) - inputs :]
+    width, inputs = matrices.G.shape[2], matrices.nonlinear.inputs
+    forcing = np.zeros((*known.shape[:-1], width))
+    forcing[..., inputs:] = known[..., : width - inputs]
+    if known.shape[-1] == width:
+        forcing[..., :inputs] = known[..., width - inputs :]
     return forcing
 
 

@@ -172,6 +172,8 @@ class Nonlinearity:
         """Whether it may jump as the state changes, at a comparison or a sign."""
         for part in filter(None, (self.loads, self.readings)):
             for term in (term for term in part.terms if isinstance(term, PointTerm)):
+                if not term.tape.steps:
+                    continue
                 reads = abs(term.reads[:, :states]).sum(axis=1).reshape(len(term.variables), -1)
                 if reads[sorted(term.tape.steps)].any():
                     return True

@@ -21,6 +21,14 @@ def whiten(
 
     Rows and columns of missing sensors are zero. Returns log det(2π R) of those present.
     """
+    total = whitening(R, z, row, factor, whitener)
+    multiply(whitener, C, sensors)
+    return total
+
+
+@helper
+def whitening(R: Lanes, z: Array, row: int, factor: Lanes, whitener: Lanes) -> Lanes:
+    """Like `whiten`, for W alone."""
     count = len(R)
     fill(whitener, 0.0)
     for i in range(count):
@@ -36,7 +44,6 @@ def whiten(
             whitener[i, j], whitener[j, i] = whitener[j, i], spread(0.0)
         if not math.isnan(z[row, i]):
             total += LOG_TWO_PI + 2.0 * lanes.log(factor[i, i])
-    multiply(whitener, C, sensors)
     return total
 
 

@@ -18,10 +18,12 @@ from dtwin_pde.core.filters.framing import Framing
 from dtwin_pde.core.filters.general_route import GeneralFilters
 from dtwin_pde.core.filters.kalman import triangular_root
 from dtwin_pde.core.filters.motion import signal_rows
+from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.core.filters.routes import Filters, absorb, filters_of, route_of
 from dtwin_pde.core.filters.settings import Time
 from dtwin_pde.core.filters.small_route import MOST_STATES, SmallFilters
+from dtwin_pde.core.filters.tuning import tuned
 from dtwin_pde.discretization.elimination import eliminated
 from dtwin_pde.discretization.reduction.basis import ADVICE, ReducedBasis
 from dtwin_pde.discretization.reduction.lifting import Lifting
@@ -85,6 +87,11 @@ class Model:
         constrained = basis and system.blocks.kernel
         lean = Lifting.of(system, basis, fields=False) if constrained else self._lifting
         self.small = eliminated(lean.projected)
+        self.nonlinear: System | None = None
+        if system.nonlinear:
+            width = np.eye(system.G.shape[1])[len(system.inputs)]
+            forcing = operation.forcing if operation else width
+            self.small = self.nonlinear = tuned(self.small, time, self.step, forcing)
         system.note_changes(self.notes)
         check_ramps(system, time.inputs)
         if not system.is_ode:
@@ -204,11 +211,11 @@ class Model:
         """Return the log-likelihoods of the rows, and `belief`."""
         # A lone filter leaves seven lanes of eight idle.
         limit = MOST_STATES if len(parameters) > 1 else MOST_STATES // 3
-        route = SmallFilters if self.small.states <= limit else GeneralFilters
+        route: type[SmallFilters | GeneralFilters | NonlinearFilters] = NonlinearFilters
+        if not self.small.nonlinear:
+            route = SmallFilters if self.small.states <= limit else GeneralFilters
         matrices = self.small.evaluate(parameters, initial=initial)
-        filters: SmallFilters | GeneralFilters = route(
-            matrices, len(parameters), scheme or self.time.scheme
-        )
+        filters = route(matrices, len(parameters), scheme or self.time.scheme)
         log_likelihoods = absorb(filters, record)
         return log_likelihoods, Belief(filters.mean, filters.root)
 

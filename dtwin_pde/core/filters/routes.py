@@ -8,6 +8,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief, Readings
 from dtwin_pde.core.filters.general_route import GeneralFilters
 from dtwin_pde.core.filters.modal_route import ModalFilters
+from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.core.filters.small_route import SmallFilters
 from dtwin_pde.systems.system import Matrices, System
@@ -37,7 +38,7 @@ class Filters(Protocol):
         """Return what the sensors would read now."""
 
 
-ROUTES: tuple[type[Filters], ...] = (ModalFilters, SmallFilters, GeneralFilters)
+ROUTES: tuple[type[Filters], ...] = (NonlinearFilters, ModalFilters, SmallFilters, GeneralFilters)
 
 
 def route_of(system: System) -> type[Filters]:

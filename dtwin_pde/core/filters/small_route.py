@@ -14,17 +14,22 @@ from dtwin_pde.discretization.delays import discretize_delayed
 from dtwin_pde.discretization.stepping import Step, contiguous
 from dtwin_pde.discretization.varying import VaryingSteps
 from dtwin_pde.kernels import lanes
-from dtwin_pde.kernels.lane_algebra import cholesky, copy, multiply_inlined, row_dot
+from dtwin_pde.kernels.lane_algebra import (
+    add_noise,
+    cholesky,
+    copy,
+    is_certain,
+    multiply_inlined,
+    row_dot,
+)
 from dtwin_pde.kernels.lanes import (
     Lanes,
     any_lane,
     helper,
     kernel,
     magnitude,
-    negative,
     spread,
     sqrt,
-    where,
 )
 from dtwin_pde.systems.system import Matrices, System
 
@@ -181,7 +186,7 @@ def _filter(
                     if not frozen:
                         multiply_inlined(A, root, work)
                         if noisy:
-                            _add_noise(work, noise_root, root)
+                            add_noise(work, noise_root, root)
                         else:
                             copy(work, root)
 
@@ -205,7 +210,7 @@ def _filter(
                     kalman.flush(root)
                     kalman.flush(mean)
                 if not noisy and row == start:
-                    frozen = _certain(root)
+                    frozen = is_certain(root)
                 if noisy and not frozen and (row - start) % _CHECK_EVERY < 2:
                     settled = _settled(root, kalman_gains, earlier)
                     frozen = settled and (row - start) % _CHECK_EVERY == 1
@@ -214,41 +219,6 @@ def _filter(
         kalman.add_log_likelihood(deviance + lanes.log(determinant), first, log_likelihood)
         lanes.store(mean, first, means)
         lanes.store(root, first, roots)
-
-
-@helper
-def _add_noise(moved: Lanes, noise_root: Lanes, root: Lanes) -> None:
-    """Make root root' = moved moved' + noise_root noise_root', by Householder reflections."""
-    size = len(root)
-    copy(noise_root, root)
-    for i in range(size):
-        pivot = root[i, i]
-        norm = sqrt(pivot * pivot + row_dot(moved, i, moved, i, size))
-        head = pivot + norm
-        scale = where(norm > 1e-150, 1.0 / (norm * head), 0.0)
-        root[i, i] = negative(norm)
-        for k in range(i + 1, size, 2):
-            # Two rows at a time share the loads of row i; a last odd row is paired with itself.
-            other = min(k + 1, size - 1)
-            upper, lower = head * root[k, i], head * root[other, i]
-            for j in range(size):
-                upper += moved[i, j] * moved[k, j]
-                lower += moved[i, j] * moved[other, j]
-            upper, lower = scale * upper, scale * lower
-            root[k, i], root[other, i] = root[k, i] - upper * head, root[other, i] - lower * head
-            for j in range(size):
-                entry = moved[i, j]
-                first, second = moved[k, j] - upper * entry, moved[other, j] - lower * entry
-                moved[k, j], moved[other, j] = first, second
-
-
-@helper
-def _certain(root: Lanes) -> bool:
-    """Whether the state is known exactly. Without noise it then stays so."""
-    total = spread(0.0)
-    for i in range(len(root)):
-        total += row_dot(root, i, root, i, len(root))
-    return not any_lane(total > 0.0)
 
 
 @helper

@@ -1,0 +1,129 @@
+"""The nonlinear terms of a small system as a few flat arrays, which a kernel can read."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.kernels.machine import OPERATIONS
+from dtwin_pde.systems.nonlinear_terms import NOW, PointTerm, QuadraticTerm
+from dtwin_pde.systems.nonlinearity import BoundSum, NonlinearSum
+from dtwin_pde.systems.tape import Tape
+
+# The columns of `Layout.terms`. Code and results run from FIRST over MIDDLE to END: before the
+# middle are the values, and after it their slopes.
+FIRST_CODE, MIDDLE_CODE, END_CODE, FIRST_RESULT, MIDDLE_RESULT, END_RESULT = range(6)
+REGISTERS, VARIABLES, FIELDS, POINTS, DATA = range(6, 11)
+
+
+class Layout(NamedTuple):
+    """What all particles share.
+
+    Attributes:
+        terms: a row for each `PointTerm`. Its registers begin with its variables, its fields and
+            the time.
+        results: rows of (expression, variable, register).
+        data: point after point, the fields, the reads and the tests.
+        tensors: those of the `QuadraticTerm`s, whose weights are in the last registers.
+        unknowns, rows: the sizes of q and of the loads.
+    """
+
+    terms: Array
+    code: Array
+    results: Array
+    data: Array
+    tensors: Array
+    unknowns: int
+    rows: int
+
+
+class Packed(NamedTuple):
+    """The map  linear · x + acts · terms(reads · x)  of x = (y, u, 1, d), for each particle.
+
+    An empty `reads` or `acts` is the identity. If it is `direct`, one tape is the whole map.
+    """
+
+    layout: Layout
+    registers: Array
+    linear: Array
+    reads: Array
+    acts: Array
+    direct: bool
+
+
+_layouts: WeakKeyDictionary[NonlinearSum, tuple[Layout, list[Array]]] = WeakKeyDictionary()
+
+
+def packed(linear: Array, added: BoundSum | None) -> Packed:
+    none, linear = np.empty((1, 0, 0)), np.array(linear, order="C")
+    if added is None:
+        return Packed(_layout([], [], 0, 0)[0], np.empty((1, 1, 0)), linear, none, none, False)
+    source = added.source
+    points = [term for term in source.terms if isinstance(term, PointTerm)]
+    squares = [term for term in source.terms if isinstance(term, QuadraticTerm)]
+    if source not in _layouts:
+        shape = (
+            squares[0].tensor.shape
+            if squares
+            else (points[0].tests.shape[1], points[0].reads.shape[1])
+        )
+        _layouts[source] = _layout(points, squares, shape[1], shape[0])
+    (layout, places), symbols = _layouts[source], source.symbols(added.parameters)
+    registers = np.zeros((len(added.parameters), 1, sum(map(len, places)) + len(squares)))
+    for term, own in zip(points, places, strict=True):
+        for place, value in zip(own, term.tape.run(symbols), strict=False):
+            registers[:, :, place] = value
+    for place, square in enumerate(squares, start=-len(squares)):
+        registers[:, :, place] = square.weight.evaluate(symbols)
+    reads, acts = (none if m is None else np.array(m, order="C") for m in (added.reads, added.acts))
+    direct = not (linear.any() or reads.size or acts.size or squares) and _is_whole(points)
+    return Packed(layout, registers, linear, reads, acts, direct)
+
+
+def _is_whole(terms: list[PointTerm]) -> bool:
+    if len(terms) > 1 or terms[0].points > 1 or terms[0].fields:
+        return False
+    return all(np.array_equal(each[0], np.eye(each.shape[2])) for each in terms[0].by_point)
+
+
+def _layout(
+    points: list[PointTerm], squares: list[QuadraticTerm], unknowns: int, rows: int
+) -> tuple[Layout, list[Array]]:
+    """Also return where the registers of each tape have gone."""
+    terms, code, results, data, places = [], [], [], [np.empty(0)], list[Array]()
+    for term in points:
+        tape, first = term.tape, sum(map(len, places))
+        own = first + _order(tape, [*term.variables, *term.fields, NOW])
+        starts = len(code), len(results)
+        for target, operation, operands in tape.code:
+            code.append([OPERATIONS.index(operation), *own[[target, *(3 * operands)[:3]]]])
+        results += [[j, 0, own[register]] for j, register in enumerate(tape.values)]
+        results += [[j, k, own[register]] for (j, k), register in tape.slopes.items()]
+        spans = starts[0], starts[0] + tape.length, len(code)
+        spans += starts[1], starts[1] + len(tape.values), len(results)
+        sizes = len(term.variables), len(term.fields), term.points
+        terms.append([*spans, first, *sizes, sum(map(len, data))])
+        shapes = (each.reshape(term.points, -1) for each in term.by_point)
+        data.append(np.column_stack([*term.fields.values(), *shapes]).ravel())
+        places.append(own)
+    tensors = np.array([term.tensor for term in squares]).reshape(
+        len(squares), rows, unknowns, unknowns
+    )
+    return Layout(
+        np.array(terms, dtype=np.int64).reshape(-1, DATA + 1),
+        # Unsigned indices spare the kernels a test for negative ones.
+        np.array(code, dtype=np.uint32).reshape(-1, 5),
+        np.array(results, dtype=np.uint32).reshape(-1, 3),
+        np.concatenate(data),
+        tensors,
+        unknowns,
+        rows,
+    ), places
+
+
+def _order(tape: Tape, leading: list[str]) -> Array:
+    """Return a place for each register, followed by those of any leading names that it lacks."""
+    spare = iter(range(tape.size, tape.size + len(leading)))
+    first = [tape.named[name] if name in tape.named else next(spare) for name in leading]
+    return np.argsort(list(dict.fromkeys([*first, *range(tape.size)])))
