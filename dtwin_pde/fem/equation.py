@@ -37,6 +37,7 @@ class Equation:
         boundary_terms: maps facets to their natural conditions, which flux sensors read.
         verify: see `System`.
         nonlinear: further loads. With any, the stiffness depends on no signal.
+        rescale: acts on every load, if the capacity depends on the state. There is no stiffness.
     """
 
     mass: ParametricMatrix
@@ -50,3 +51,4 @@ class Equation:
     boundary_terms: Callable[[Array], BoundaryTerms] = field(kw_only=True)
     verify: Callable[[], None] | None = None
     nonlinear: Sequence[WeakTerm] = ()
+    rescale: Callable[[PointTerm], PointTerm] | None = None

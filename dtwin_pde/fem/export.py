@@ -19,7 +19,7 @@ from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
 from dtwin_pde.fem.readings import read_sensors
 from dtwin_pde.fem.solvers import factorize
 from dtwin_pde.fem.space import Space
-from dtwin_pde.fem.varying_loads import without_signals
+from dtwin_pde.fem.varying_loads import at_nodes, without_signals
 from dtwin_pde.systems.beliefs import Initial, Noise
 from dtwin_pde.systems.boundary_motion import BoundaryMotion
 from dtwin_pde.systems.channels import check_channels
@@ -85,6 +85,8 @@ def export(
     terms, nonlinear = [each.term for each in equation.nonlinear], None
     if terms:
         G = ParametricMatrix.from_columns(space.size, [B, loads])
+        if equation.rescale:
+            G, terms = ParametricMatrix(G.shape), [*map(equation.rescale, (*terms, *at_nodes(G)))]
         G, varying = without_signals(G, parameters, equation.disturbances)
         B, loads = split_columns(G, len(inputs))
         added = unknowns.sum_of(terms + varying, keep @ into_equation.T)

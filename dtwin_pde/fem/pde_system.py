@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 
 from dtwin_pde.errors import InputError, about, check_choice, check_count
+from dtwin_pde.fem.capacity import lumped_capacity
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.export import export
 from dtwin_pde.fem.geometry import GEOMETRIES
@@ -77,7 +78,7 @@ def pde_system(
     boundary groups that a translation takes to each other.
 
     `state` gives the field a name, such as "T". Coefficients, the source and boundary fluxes may
-    then use it, in any way.
+    then use it, in any way. A `capacity` that does is lumped at the nodes, and needs degree 1.
     """
     if not isinstance(disturbances, list | tuple):
         raise InputError('pde.disturbances must be a list of names, such as ["ambient"]')
@@ -109,12 +110,18 @@ def pde_system(
     u, v = space.trial, space.test
     with explaining_inputs([each.name for each in actuators if isinstance(each, Actuator)], _WAY):
         with about("pde.capacity"):
-            given = [build.coefficient(c) for _, c in by_region(domain, capacity, complete=True)]
-            if in_state.used_in(*given):
-                raise InputError("it cannot use the state")
+            regions = by_region(domain, capacity, complete=True)
+            given = [(cells, build.coefficient(value)) for cells, value in regions]
         if used := signals_in(given, unknowns):
             raise misplaced("pde.capacity", used)
-        mass = build.volume("capacity", capacity, u * v, "positive or 0")
+        in_state.keeps_all = in_state.used_in(*(expression for _, expression in given))
+        if in_state.keeps_all:
+            with about("pde.capacity"):
+                for cells, expression in given:
+                    build.check("pde.capacity", expression, build.centres[cells], "positive")
+                mass, lumped = lumped_capacity(space, unknowns, in_state, given)
+        else:
+            mass, lumped = build.volume("capacity", capacity, u * v, "positive or 0"), None
         if not mass.terms:
             raise InputError("pde.capacity is 0 everywhere, so nothing evolves in time")
         stiffness = build.diffusion(diffusion)
@@ -144,6 +151,7 @@ def pde_system(
         coefficients=shown,
         boundary_terms=build.boundary_terms,
         nonlinear=nonlinear,
+        rescale=lumped.dividing if lumped else None,
     )
     with explaining_signals(unknowns):
         system = export(

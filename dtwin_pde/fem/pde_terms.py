@@ -60,7 +60,7 @@ class TermBuilder:
         self.notes = space.domain.notes
         self._inflows: dict[str, _Inflow] = {}
         self._scaling: set[str] = set()
-        self._centres = space.domain.cell_nodes.mean(axis=1)
+        self.centres = space.domain.cell_nodes.mean(axis=1)
 
     def coefficient(self, given: Any) -> Expression:
         expression = self._parsed(given, (*self.parameters.symbols, *self.parameters.signals))
@@ -77,7 +77,7 @@ class TermBuilder:
         with about(f"pde.{key}"):
             for cells, value in by_region(self.space.domain, given, complete=needed != "finite"):
                 expression = self.coefficient(value)
-                self._check(f"pde.{key}", expression, self._centres[cells], needed)
+                self.check(f"pde.{key}", expression, self.centres[cells], needed)
                 total += self._piece(key, expression, integrand, cells)
         return total
 
@@ -90,9 +90,9 @@ class TermBuilder:
         with about("pde.diffusion"):
             for cells, rows in by_region(domain, as_rows(given, size), complete=True):
                 tensor = [[self.coefficient(entry) for entry in row] for row in rows]
-                check = partial(check_definite, tensor, self.parameters, self._centres[cells])
+                check = partial(check_definite, tensor, self.parameters, self.centres[cells])
                 if self.state.used_in(*itertools.chain(*tensor)):
-                    self.state.check_definite(tensor, self._centres[cells])
+                    self.state.check_definite(tensor, self.centres[cells])
                 elif signals_in(tensor, self.parameters):
                     self.conditions.append(named("pde.diffusion", check))
                 else:
@@ -176,7 +176,7 @@ class TermBuilder:
                     self.data(condition.get(k, 0.0)) for k in ("neumann", "ambient")
                 )
                 transfer = self.coefficient(condition.get("robin", 0.0))
-                self._check(f"pde.boundary: {group}", transfer, space.points[nodes], "non-negative")
+                self.check(f"pde.boundary: {group}", transfer, space.points[nodes], "non-negative")
                 self._inflows[group] = _Inflow(facets, neumann, transfer, ambient)
                 terms = self._terms(self._inflows[group])
                 total += terms.stiffness
@@ -225,7 +225,7 @@ class TermBuilder:
         self, key: str, expression: Expression, integrand: Any, cells: Array
     ) -> ParametricMatrix:
         """Integrate a coefficient over some cells, and keep it for the pictures."""
-        values = self.state.at_points(expression, self._centres[cells])
+        values = self.state.at_points(expression, self.centres[cells])
         self.pieces.setdefault(key, []).append((cells, values))
         if not expression.names.isdisjoint(self.parameters.names):
             self.uncertain.add(key)
@@ -256,7 +256,7 @@ class TermBuilder:
         self.space.fixed[nodes] = True
         coordinates = dict(zip(AXES, self.space.points[nodes].T, strict=True))
         for name, part in linear_parts(expression, self.disturbances).items():
-            self._check("pde.boundary", part, self.space.points[nodes], "finite")
+            self.check("pde.boundary", part, self.space.points[nodes], "finite")
             pairs = separate(part, AXES)
             if pairs is None:
                 raise InputError("write the value as a sum of (parameters) * (function of x, y, z)")
@@ -273,7 +273,7 @@ class TermBuilder:
             sparse.eye_array(1, self.loads.shape[1], k=index, format="csr")
         )
 
-    def _check(self, key: str, expression: Expression, points: Array, needed: str) -> None:
+    def check(self, key: str, expression: Expression, points: Array, needed: str) -> None:
         """With signals, that must wait until their values are known."""
         if not len(points):
             return

@@ -43,6 +43,7 @@ class StateTerms:
     """Takes the linear part out of each term, and keeps the others until `finish`.
 
     Only then is it known whether a term that signals scale is a matrix, as in a linear system.
+    With `keeps_all`, no part is taken out, as a capacity that uses the state needs.
     """
 
     def __init__(self, space: Space, parameters: Parameters, name: str | None, mean: Any) -> None:
@@ -51,6 +52,7 @@ class StateTerms:
         self._nonlinear: list[Summand] = []
         self._timed: list[Summand] = []
         self._linear = name is None
+        self.keeps_all = False
 
     def used_in(self, *expressions: Expression) -> bool:
         return any(not each.names.isdisjoint(self.names) for each in expressions)
@@ -63,7 +65,10 @@ class StateTerms:
 
     def matrix(self, summand: Summand) -> ParametricMatrix:
         """Return the linear part, for an integrand that is bilinear."""
-        if not self._linear:
+        if self.keeps_all:
+            self._nonlinear.append(summand)
+            summand = summand._replace(coefficient=ZERO)
+        elif not self._linear:
             parts = by_degree(summand.coefficient, (), self.names)
             free = by_degree(parts.free, (), self._parameters.signals)
             self._nonlinear.append(summand._replace(coefficient=parts.rest))
@@ -95,10 +100,13 @@ class StateTerms:
         if all(summand.coefficient == ZERO for summand in self._nonlinear):
             self._linear = True
             return sum(map(self.matrix, self._timed), start=nothing), []
-        integrals, signals = self.integrals(self._nonlinear + self._timed), self._parameters.signals
+        integrals, signals = (
+            self._integrals(self._nonlinear + self._timed),
+            self._parameters.signals,
+        )
         return nothing, [t for each in integrals for t in point_terms(self._space, each, signals)]
 
-    def integrals(self, summands: list[Summand]) -> Iterator[PointIntegral]:
+    def _integrals(self, summands: list[Summand]) -> Iterator[PointIntegral]:
         """Yield them as loads, one integral for each set of cells or facets."""
         space, groups = self._space, dict[tuple[bytes, bool], list[Summand]]()
         for summand in (each for each in summands if each.coefficient != ZERO):

@@ -40,7 +40,7 @@ def without_signals(
     columns = {name: constant + 1 + k for k, name in enumerate(disturbances)}
     additive = columns.keys() & {*parameters.signals}
     kept, terms = [term for term in G.terms if not signals_in(term, parameters)], []
-    for load in (e for t in G.terms if signals_in(t, parameters) for e in loads_of(t)):
+    for load in (e for t in G.terms if signals_in(t, parameters) for e in _loads(t)):
         weight = load.weight
         if load.column != constant:
             weight = product(weight, symbol(forcing_name(load.column)))
@@ -56,7 +56,18 @@ def without_signals(
     return ParametricMatrix.of(G.shape, kept), terms
 
 
-def loads_of(term: Term) -> Iterator[Load]:
+def at_nodes(G: ParametricMatrix) -> Iterator[PointTerm]:
+    """Yield all of G (u, 1, d) as terms in which each point loads a few nodes only."""
+    for column, weight, tests, known in (load for term in G.terms for load in _loads(term)):
+        if not known:
+            tests = sparse.diags_array(tests.toarray()[0], format="csr")
+        expression = product(weight, symbol(forcing_name(column)))
+        term = PointTerm((expression,), (), sparse.csr_array((0, G.shape[0])), tests, known)
+        chosen = np.flatnonzero(abs(tests).sum(axis=1))
+        yield term.at_points(chosen, np.ones(len(chosen)))
+
+
+def _loads(term: Term) -> Iterator[Load]:
     if isinstance(term, ScaledTerm):
         weight, shapes = _written(term.weight)[0], sparse.csr_array(term.matrix.T)
         for column in np.flatnonzero(abs(shapes).sum(axis=1)):

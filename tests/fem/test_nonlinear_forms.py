@@ -1,5 +1,8 @@
 """Nonlinear PDEs, against the residuals and Jacobians that dolfinx assembles."""
 
+import runpy
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,10 +10,15 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ufl import avg, div, dot, grad, inner, jump
 
 import dtwin_pde as dt
+from dtwin_pde.fem.degrees import by_degree
 from dtwin_pde.systems.equations import Equations
+from dtwin_pde.systems.expressions import parse
+from dtwin_pde.systems.steady import before_start, steady_state
 
 SQUARE = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
 X, NORMAL = ufl.SpatialCoordinate(SQUARE), ufl.FacetNormal(SQUARE)
@@ -198,3 +206,114 @@ def test_every_coefficient_of_a_scalar_pde_may_use_the_state():
         return inside * ufl.dx(degree=2) - inflow * v * ds(2)
 
     compare(system, residual)
+
+
+def test_a_capacity_that_uses_the_state_conserves_the_enthalpy():
+    system = scalar(
+        capacity="k * (1 + x) * where(T < 0.5, 1, 3) + T**2",
+        diffusion="1 + T",
+        source="fan * t + exp(k * x) / (exp(k) - 1)",
+        boundary={"2": {"neumann": 2}},
+        actuators=[dt.Actuator(name="u", point=[0.3, 0.6], gain="k")],
+        disturbances=["fan"],
+    )
+    equations, random = Equations(system, np.array([K])), np.random.default_rng(0)
+    T, v = random.uniform(0, 1, 16), ufl.TestFunction(fem.functionspace(SQUARE, P1))
+    area, moment = (fem.assemble_vector(fem.form(f * v * dx)).array for f in (1, 1 + X[0]))
+    capacities = K * moment * np.where(T < 0.5, 1, 3) + area * T**2
+    rates = equations.rates(T, np.array([5.0, 1, 4]), TIME) / equations.M.diagonal()
+    assert capacities @ rates == pytest.approx(4 * TIME + 1 / K + 2 + 5 * K, rel=1e-5)
+
+
+def test_fluxes_include_the_nonlinear_terms():
+    """(1 + T) T' is the same all along a steady rod, so T + T²/2 is linear."""
+    system = scalar(
+        mesh={"interval": [0, 1], "cells": 8},
+        diffusion="1 + T",
+        boundary={"left": {"dirichlet": 2}, "right": {"neumann": "-2.5 * T**4"}},
+        sensors=[
+            dt.Sensor(name=side, boundary=side, flux=True, gain="k") for side in ("left", "right")
+        ],
+    )
+    T = np.sqrt(9 - 5 * system.field.places[system.field.free, 0]) - 1
+    equations = Equations(system, np.array([K]))
+    assert equations.rates(T, np.ones(1)) == pytest.approx(0, abs=1e-12)
+    assert equations.outputs(T, np.ones(1)) == pytest.approx([2.5 * K, -2.5 * K])
+
+
+def test_a_scalar_pde_that_turns_out_linear_takes_the_linear_routes():
+    parameters = {"k": dt.Uniform(0.5, 1), "b": 0}
+    named = scalar(parameters=parameters, source="(2 + t) * T + 1", diffusion="k * exp(b * T)")
+    plain = scalar(parameters=parameters, source=1, reaction="-2 - t", diffusion="k", state=None)
+    assert named.nonlinear is None
+    assert named.signals.names == ("t",)
+    for matrix in ("A", "F"):
+        found, wanted = (getattr(s, matrix).at(np.array([K, TIME])) for s in (named, plain))
+        assert found.toarray() == pytest.approx(wanted.toarray())
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"state": "k"}, "the name 'k' is taken"),
+        ({"state": "t"}, "the name 't' is taken"),
+        ({"boundary": {"1": {"dirichlet": "T"}}}, "Dirichlet value cannot use the state"),
+        ({"diffusion": "T - 1"}, "initial mean is T = 0: must be non-negative"),
+        ({"capacity": "T"}, "capacity: .* must be positive everywhere"),
+        ({"capacity": "1 + T", "degree": 2}, "needs degree = 1"),
+    ],
+)
+def test_a_scalar_pde_is_refused_with_the_reason(given, message):
+    with pytest.raises(dt.InputError, match=message):
+        scalar(**given)
+
+
+@pytest.mark.parametrize(
+    ("residual", "message"),
+    [
+        (lambda p: 0, "give a function of the field, the test function and the parameters"),
+        (lambda y, v, p: y.sub(0) ** 2 * v[0] * dx, r"by ufl.split\(y\)"),
+        (lambda y, v, p: v[0] * dx, "does not use its first argument"),
+        (lambda y, v, p: dot(y, y) * dx, "no test function"),
+        (lambda y, v, p: ufl.erf(y[0]) * v[0] * dx, "inside UFL's Erf"),
+        (None, "either stiffness"),
+    ],
+)
+def test_a_residual_is_refused_with_the_reason(residual, message):
+    with pytest.raises(dt.InputError, match=message):
+        build(fem.functionspace(SQUARE, mixed_element([P1, P1])), residual)
+
+
+@settings(max_examples=50, derandomize=True, deadline=None)
+@given(
+    st.recursive(
+        st.sampled_from(["a", "b", "k", "t", "2"]),
+        lambda inner: st.builds(
+            str.format,
+            st.sampled_from(["({}+{})", "({}-{})", "({}*{})", "({}+{})**2", "({}/exp(sin({})))"]),
+            inner,
+            inner,
+        ),
+        max_leaves=8,
+    )
+)
+def test_the_parts_of_an_expression_have_their_degree_and_sum_to_it(text):
+    expression, values = parse(text, "abkt"), {"a": 0.3, "b": -0.7, "k": 1.1, "t": 0.9}
+    parts = by_degree(expression, "ab", "t")
+    assert sum(p.evaluate(values) for p in parts) == pytest.approx(expression.evaluate(values))
+    for degree, part in enumerate(parts[:3]):
+        doubled = part.evaluate(values | {"a": 0.6, "b": -1.4, "t": 5.0})
+        assert doubled == pytest.approx(2**degree * part.evaluate(values))
+
+
+def test_the_cylinder_wake_loses_stability_where_it_is_known_to():
+    system = runpy.run_path(Path(__file__).parents[2] / "demos/cylinder.py")["wake"]()
+    state, leading = None, {}
+    for reynolds in (0.99 * 45.7, 1.01 * 45.7, 60):
+        equations = Equations(system, np.array([reynolds], dtype=float))
+        steady = steady_state(equations, before_start(system), state)
+        state, slopes = steady.state, equations.rates.slopes(steady.state, steady.forcing)[0]
+        leading[reynolds] = max(system.eigensolver(slopes, equations.M, 0.86j, 1), key=np.real)
+    below, above, unstable = leading.values()
+    assert below.real < 0 < above.real
+    assert complex(unstable.real, abs(unstable.imag)) == pytest.approx(0.058 + 0.87j, abs=0.003)
