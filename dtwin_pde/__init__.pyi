@@ -35,6 +35,8 @@ from .runs.run import run as run
 from .studies.check import check as check
 from .studies.placement import place as place
 from .studies.repeats import study as study
+from .studies.steady_state import SteadyState as SteadyState
+from .studies.steady_state import steady_state as steady_state
 from .systems.beliefs import Initial as Initial
 from .systems.beliefs import Noise as Noise
 from .systems.devices import Actuator as Actuator

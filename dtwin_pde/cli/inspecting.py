@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.cli.display import print_table, waiting
+from dtwin_pde.cli.steady_rows import branch_rows, steady_rows
 from dtwin_pde.cli.workspace import read_case
 from dtwin_pde.errors import InputError, about, check_number, unknown
 from dtwin_pde.io.bundled import bundled_cases, copy_case, description
@@ -40,7 +41,8 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
     with waiting("Checking"):
         case = read_case(arguments)
         with about(arguments.case):
-            report: dict[str, Any] = {**checking.check(case, ranks.comm)}
+            findings = checking.check(case, ranks.comm)
+    report: dict[str, Any] = {**findings}
     if arguments.json:
         print(to_json(report, indent=2))
         return
@@ -58,8 +60,11 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         rows += [
             [f"  {name}", f"measure {measure:.7g}"] for name, measure in mesh["regions"].items()
         ]
+    rows += steady_rows(findings)
     label = "eigenvalues per period" if "period" in report else "eigenvalues"
     points = ["at the prior's median"] if report["parameters"] else []
+    if case.system.nonlinear:
+        points = ["at that steady state"]
     if signals := case.system.signals:
         points.append(f"with {signals.describe(signals.typical)}")
     where, digits = ", ".join(points), 2 if report.get("eigenvalues_rough") else 7
@@ -68,6 +73,7 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         rows.append(["", text] if k else [label, f"{text}  ({where})" if where else text])
     if report.get("eigenvalues_rough"):
         rows.append(["", "These are rough: A is so far from normal that round-off moves them."])
+    rows += branch_rows(findings)
     if reduction := report.get("reduction"):
         error = number(reduction["validation_error"])
         rows.append(
@@ -78,6 +84,7 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         )
     if "likelihood_route" in report:
         rows.append(["likelihood route", report["likelihood_route"]])
+    if "growth_rate" in report:
         rows.append(
             ["growth rate", "{} to {} over the prior".format(*map(number, report["growth_rate"]))]
         )

@@ -74,6 +74,13 @@ def small_maps(matrices: Matrices) -> tuple[SmallMap, SmallMap]:
     )
 
 
+def particles_of(matrices: Matrices) -> int:
+    assert matrices.nonlinear is not None
+    parts = filter(None, (matrices.nonlinear.loads, matrices.nonlinear.readings))
+    stacks = matrices.A, matrices.G, matrices.C, matrices.D, *(part.parameters for part in parts)
+    return max(map(len, stacks))
+
+
 def small_balance(matrices: Matrices, operation: Operation) -> Balance:
     assert matrices.nonlinear is not None
     mass, alike = np.eye(matrices.A.shape[1]), matrices.nonlinear.source.alike
@@ -81,7 +88,7 @@ def small_balance(matrices: Matrices, operation: Operation) -> Balance:
 
 
 class SteadyBatch:
-    """Finds steady states from `near`. All start with the Jacobian of `typical`, if that is given."""
+    """Finds steady states from `near`. All start with the Jacobian of any `typical` system."""
 
     def __init__(
         self, operation: Operation, near: Steady, typical: Matrices | None = None, time: float = 0.0
@@ -90,7 +97,10 @@ class SteadyBatch:
         self._states = near.state.shape[-1]
         self._free = len(operation.inputs) if self._tracked else 0
         self._square = self._free == len(self._tracked)
-        self._start = np.hstack([near.state, near.forcing[..., : self._free]])
+        inputs = np.broadcast_to(
+            near.forcing[..., : self._free], (*near.state.shape[:-1], self._free)
+        )
+        self._start = np.hstack([near.state, inputs])
         self._shared = None
         if typical:
             with np.errstate(all="ignore"):
@@ -98,9 +108,7 @@ class SteadyBatch:
             self._shared = shared if np.isfinite(shared).all() else None
 
     def of(self, matrices: Matrices) -> Steady:
-        assert matrices.nonlinear is not None
-        parts = filter(None, (matrices.nonlinear.loads, matrices.nonlinear.readings))
-        count = max(len(matrices.A), len(matrices.G), *(len(part.parameters) for part in parts))
+        count = max(particles_of(matrices), len(np.atleast_2d(self._start)))
         points = np.array(np.broadcast_to(self._start, (count, self._start.shape[-1])))
         with np.errstate(all="ignore"):
             found, singular = self._iterated(matrices, points)

@@ -13,6 +13,9 @@ from dtwin_pde.errors import InputError, Notes, NumericalError
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.studies.spectrum import leading_eigenvalues, moved_by_round_off
+from dtwin_pde.studies.steady_check import SteadyReport, steady_report
+from dtwin_pde.studies.steady_prior import over_prior
+from dtwin_pde.studies.steady_records import Course, Fold, Share, SteadyFindings
 from dtwin_pde.systems.system import System
 
 _LOST = 1e-6
@@ -21,7 +24,11 @@ _SPILL_OVER_DRAWS = 3  # beside the median; each costs a reference model
 
 
 class Findings(TypedDict, total=False):
-    """Eigenvalues are [real, imaginary]. What needs time.step is absent without it."""
+    """Eigenvalues are [real, imaginary]. What needs time.step is absent without it.
+
+    A nonlinear model is judged by its tangents at the steady states. `steady_state` is that of the
+    prior's median, and `folds` are the turning points of the `branches` through it.
+    """
 
     case: str
     states: int
@@ -33,6 +40,11 @@ class Findings(TypedDict, total=False):
     eigenvalues: list[list[float]]
     eigenvalues_rough: bool
     period: float
+    steady_state: SteadyFindings
+    no_steady_state: Share
+    branches: list[Course]
+    folds: list[Fold]
+    folds_without_control: list[Fold]
     likelihood_route: str
     growth_rate: list[float]
     reduction: dict[str, float]
@@ -46,12 +58,51 @@ class Findings(TypedDict, total=False):
 def check(case: Case, comm: Communicator | None = None) -> Findings:
     """Return what `dtwin check --json` prints. The ranks of `comm` share the work."""
     report = _report(case, comm)
-    notes = case.model.notes.values() if case.time.step else ()
+    notes = case.model.notes.values() if "likelihood_route" in report else ()
     return cast(Findings, report | {"warnings": [*case.system.notes, *notes]})
 
 
 def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
     system, ranks = case.system, Ranks(comm)
+    steady = steady_report(case, ranks) if system.nonlinear else None
+    model, unbuilt = _built(case, comm, steady)
+    if steady:
+        probes, rates = over_prior(case, model, steady, ranks)
+    elif model:
+        probes, rates = _linear_probes(model)
+    small = None
+    if model and model.basis and len(probes) and (probes[0] == system.parameters.median()).all():
+        small = rates[0]
+    linear = steady.tangent if steady else system
+    spectrum, problems = ranks.from_root(lambda: _eigenvalues(linear, small))
+    report = _outline(case) | spectrum
+    if steady:
+        report, problems = report | steady.findings, steady.problems + problems
+    if model is None:
+        return report | {"problems": problems + unbuilt}
+
+    report["likelihood_route"] = model.route.description
+    if model.basis:
+        report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
+        problems += _spurious_growth(model, small, report["eigenvalues"])
+    if period := system.period:
+        factors = [1 + period * rate.astype(complex) for rate in rates]
+        rates = [np.log(np.where(f == 0, 1e-300, f)) / period for f in factors]
+    designer = Designer(model, case.control, Notes())
+    if rates:
+        growth = np.array([rate.real.max() for rate in rates])
+        report["growth_rate"] = [growth.min(), growth.max()]
+        problems += _blind_observer(case, growth)
+        if model.basis and system.inputs and not system.nonlinear:
+            report["spill_over"], spilling = _spill_over(designer, ranks)
+            problems += spilling
+        verdicts, faults = _reach_and_sight(designer, probes)
+        report, problems = report | verdicts, problems + faults
+    return report | {"problems": problems + _sampling_problems(case, model, rates)}
+
+
+def _outline(case: Case) -> dict[str, Any]:
+    system = case.system
     report: dict[str, Any] = {
         "case": case.name,
         "states": system.states,
@@ -71,37 +122,37 @@ def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
             "bounds": bounds[: field.dimension].tolist(),
             "regions": dict(field.regions),
         }
-    if case.plant and case.time.step:
-        case.simulated_plant()
-    model = None if case.time.step is None else case.build_model(comm)
-    spectrum, problems = ranks.from_root(lambda: _eigenvalues(system, model))
-    report |= spectrum
     if system.period:
         report["period"] = system.period
-    if model is None:
-        problems.append("time.step is not set: only `fit` can use this case.")
-        return report | {"problems": problems}
+    return report
 
-    designer = Designer(model, case.control, Notes())
-    probes = system.parameters.probes(32)[-64:]
-    probes = np.vstack([system.parameters.median(), probes])
+
+def _built(
+    case: Case, comm: Communicator | None, steady: SteadyReport | None
+) -> tuple[Model | None, list[str]]:
+    """What is known of the steady states may be just what explains a failure, so keep it."""
+    if case.time.step is None:
+        return None, ["time.step is not set: only `fit` can use this case."]
+    try:
+        if case.plant:
+            case.simulated_plant()
+        return case.build_model(comm), []
+    except (InputError, NumericalError) as error:
+        if steady is None or (steady.steady and isinstance(error, InputError)):
+            raise
+        return None, [f"The case cannot be run: {str(error).rstrip('.')}."]
+
+
+def _linear_probes(model: Model) -> tuple[Array, list[Array]]:
+    """Return the median and other parameters at which the small model is defined, and its rates."""
+    parameters = model.system.parameters
+    probes = np.vstack([parameters.median(), parameters.probes(32)[-64:]])
     probes = probes[[model.small.evaluate(probe[None]).finite for probe in probes]]
-    rates = [np.linalg.eigvals(model.small.evaluate(probe[None]).A[0]) for probe in probes]
-    if period := system.period:
-        factors = [1 + period * rate.astype(complex) for rate in rates]
-        rates = [np.log(np.where(f == 0, 1e-300, f)) / period for f in factors]
-    growth = np.array([rate.real.max() for rate in rates])
-    report |= {
-        "likelihood_route": model.route.description,
-        "growth_rate": [growth.min(), growth.max()],
-    }
-    if model.basis:
-        report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
-        problems += _spurious_growth(model, report["eigenvalues"])
-    problems += _blind_observer(case, growth)
-    if model.basis and system.inputs:
-        report["spill_over"], spilling = _spill_over(designer, ranks)
-        problems += spilling
+    return probes, [np.linalg.eigvals(model.small.evaluate(p[None]).A[0]) for p in probes]
+
+
+def _reach_and_sight(designer: Designer, probes: Array) -> tuple[dict[str, bool], list[str]]:
+    system, report, problems = designer.model.system, {}, []
     for key, device in (
         ("stabilizable", "inputs cannot reach"),
         ("detectable", "sensors cannot see"),
@@ -115,14 +166,14 @@ def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
                 f"Not {key.replace('z', 's')} at {system.parameters.describe(where)} ({extent}): "
                 f"the {device} {mode}."
             )
-    return report | {"problems": problems + _sampling_problems(case, model, rates)}
+    return report, problems
 
 
-def _eigenvalues(system: System, model: Model | None) -> tuple[dict[str, Any], list[str]]:
+def _eigenvalues(system: System | None, hints: Array | None) -> tuple[dict[str, Any], list[str]]:
     """Return the leading ones at the prior's median, or the reason why there are none."""
-    median, hints = system.parameters.median(), None
-    if model and model.basis and (small := model.small.evaluate(median[None])).finite:
-        hints = np.linalg.eigvals(small.A[0])
+    if system is None:
+        return {"eigenvalues": []}, []
+    median = system.parameters.median()
     try:
         values = leading_eigenvalues(system, median, hints)
         rough = moved_by_round_off(system, median, values)
@@ -132,12 +183,13 @@ def _eigenvalues(system: System, model: Model | None) -> tuple[dict[str, Any], l
     return {"eigenvalues": pairs, "eigenvalues_rough": rough}, []
 
 
-def _spurious_growth(model: Model, eigenvalues: list[list[float]]) -> list[str]:
+def _spurious_growth(
+    model: Model, small: Array | None, eigenvalues: list[list[float]]
+) -> list[str]:
     """A projection can make up a growing mode, which the twin would then fight."""
-    small = model.small.evaluate(model.system.parameters.median()[None])
-    if not (eigenvalues and small.finite):
+    if not eigenvalues or small is None:
         return []
-    reduced, full = np.linalg.eigvals(small.A[0]).real.max(), eigenvalues[0][0]
+    reduced, full = small.real.max(), eigenvalues[0][0]
     if (reduced - max(full, 0.0)) * model.step * model.workload.samples < _SPURIOUS:
         return []
     return [
@@ -236,7 +288,7 @@ def _describe_mode(model: Model, eigenvalue: complex, shape: Array) -> str:
 
 
 def _sampling_problems(case: Case, model: Model, rates: list[Array]) -> list[str]:
-    per_step, problems = np.concatenate(rates) * model.step, []
+    per_step, problems = np.concatenate(rates or [np.zeros(1)]) * model.step, []
     if per_step.real.max() > 2:
         factor = np.exp(min(per_step.real.max(), 200))
         problems.append(f"A mode can grow {factor:.3g}-fold between two samples: lower time.step.")

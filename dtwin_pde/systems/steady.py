@@ -18,8 +18,7 @@ from dtwin_pde.systems.system import System
 
 __all__ = ["NoSteadyStateError", "Steady", "initial_state", "steady_state"]
 
-_HOMOTOPY_STEPS, _COSTLY_HOMOTOPY_STEPS = 150, 40
-_COSTLY_FROM = 2000  # states
+_STEPS, _COSTLY_STEPS = 80, 30  # of a homotopy, and of relaxing
 _LOST = -3.0  # a homotopy that has turned back this far is given up
 _AT_REST = 1e-14  # a rate that is only the round-off of a constant, as sin(pi) is
 _NUDGE = 0.1  # of an input's range or size
@@ -85,21 +84,22 @@ def balance_of(equations: Equations, operation: Operation) -> Balance:
 def search(balance: Balance, mean: Array, start: Array | None) -> Steady:
     """Try the cheap method from every start, and only then the others."""
     with np.errstate(all="ignore"):
-        points = _starts(balance, mean, start)
+        points = starts(balance, mean, start)
         usable = [point for point in points if np.isfinite(balance.residual(point)).all()]
         for point in usable:
             if (found := newton(balance, point)) is not None:
                 return balance.steady(found)
-        turned = False
-        for point in usable[:1] if balance.states >= _COSTLY_FROM else usable:
-            found, folds = _by_homotopy(balance, point)
-            if found is not None or (found := relaxed(balance, point)) is not None:
+        turned, steps = False, _COSTLY_STEPS if balance.costly else _STEPS
+        for point in usable[:1] if balance.costly else usable[:: max(len(usable) - 1, 1)]:
+            found, folds = _by_homotopy(balance, point, steps)
+            if found is not None or (found := relaxed(balance, point, steps)) is not None:
                 return balance.steady(found)
             turned |= folds
     raise NoSteadyStateError(f"no steady state was found: {_cause(balance, usable, turned)}")
 
 
-def _starts(balance: Balance, mean: Array, start: Array | None) -> list[Array]:
+def starts(balance: Balance, mean: Array, start: Array | None) -> list[Array]:
+    """Return the points to start from, the best first."""
     operation, zero = balance.operation, np.zeros(balance.states)
     states = [each for each in (start, operation.guess) if each is not None]
     if not states:
@@ -113,16 +113,15 @@ def _starts(balance: Balance, mean: Array, start: Array | None) -> list[Array]:
         nudged = np.where(inputs + nudge <= operation.high, inputs + nudge, inputs - nudge)
         points.append(np.concatenate([states[0], nudged]))
     # Roots and logarithms have no usable slope at 0.
-    if balance.states < _COSTLY_FROM:
+    if not balance.costly:
         lifted = np.where(states[0] == 0, abs(states[0]).max() * _NUDGE or 1.0, states[0])
         points.append(np.concatenate([lifted, points[-1][balance.states :]]))
     return [p for k, p in enumerate(points) if not any(np.array_equal(p, q) for q in points[:k])]
 
 
-def _by_homotopy(balance: Balance, point: Array) -> tuple[Array | None, bool]:
+def _by_homotopy(balance: Balance, point: Array, most: int) -> tuple[Array | None, bool]:
     """Take away the start's residual by degrees. Also return whether that met a fold."""
     branch, turned = Branch(lambda _: balance, balance.residual(point)), False
-    most = _COSTLY_HOMOTOPY_STEPS if balance.states >= _COSTLY_FROM else _HOMOTOPY_STEPS
     last = None
     for station in branch.followed(point, 0.0, 1.0, most):
         if last and (last.value < 1) != (station.value < 1):
@@ -131,7 +130,7 @@ def _by_homotopy(balance: Balance, point: Array) -> tuple[Array | None, bool]:
             if found is not None:
                 return found, turned
         last, turned = station, turned or station.slope < 0
-        if station.value < _LOST or (station.tangent.singular and station.value > 1):
+        if station.value < _LOST:
             break
     return None, turned
 

@@ -17,6 +17,7 @@ from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.sparse_solvers import Factorize
 from dtwin_pde.systems.steady_inverse import Inverse, irregular
 
+_COSTLY_FROM = 2000  # states; beyond, a search must make do with few factorisations
 _RANK = 1e-11  # of the terms that cancel
 _MET = 1e-7  # likewise
 _SLIGHT = 1e-3  # of the largest unknown: below this, a change is not judged by its own size
@@ -64,6 +65,10 @@ class Balance:
     @property
     def states(self) -> int:
         return int(self.mass.shape[0])
+
+    @property
+    def costly(self) -> bool:
+        return self.states >= _COSTLY_FROM
 
     @property
     def tracked(self) -> list[int]:
@@ -132,9 +137,9 @@ class Tangent:
         )
 
     def correction(self, residual: Array, surplus: Array | None = None) -> Array:
-        """Return the change that removes the residual, and as much of the inputs' `surplus` as it can.
+        """Return the change that removes the residual, and keeps conserved quantities.
 
-        It keeps conserved quantities as they are.
+        If inputs are to spare, it also removes as much of their `surplus` as it can.
         """
         inverse, free = self._inverse, self._balance.free
         rates, errors = residual[: self._states], residual[self._states :]

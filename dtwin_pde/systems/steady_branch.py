@@ -100,7 +100,8 @@ class Branch:
         except NumericalError:
             return None
         drift = np.append(tangent.correction(change), 1.0)
-        sizes = balance.sizes(place[:-1], seen[:-1] if seen.any() else _FIRST * drift[:-1])
+        known = seen[:-1] if seen.any() else _FIRST * drift[:-1]
+        sizes = balance.sizes(place[:-1], known, tangent.noise(place[:-1]))
         sizes = np.append(np.maximum(sizes, _SLIGHT * sizes.max()), 1.0)
         direction = drift / np.sqrt(_product(drift, drift, sizes))
         if not np.isfinite(direction).all():
@@ -111,6 +112,7 @@ class Branch:
     def _advanced(self, start: Station, length: float, tolerance: float) -> Station | None:
         """Step along the direction, and come back to the curve at right angles to it."""
         direction, sizes, last = start.direction, start.sizes, length
+        tolerance = _EXACT if start.tangent.singular else tolerance
         place, along = start.place + length * direction, _product(start.drift, direction, sizes)
         tangent, drift = start.tangent, start.drift
         for count in range(_CORRECTIONS):
@@ -121,6 +123,8 @@ class Branch:
             change -= _product(change, direction, sizes) / along * drift
             place, size = place + change, np.sqrt(_product(change, change, sizes))
             if size < tolerance or _SLOW * last <= size < _CLOSE:
+                if tangent.singular and not tangent.solves(residual, sizes[:-1]):
+                    return None
                 return self._station(place, direction, sizes)
             if not size < _SLOW * last:
                 # Beyond a kink, only the Jacobian of the other side leads back to the curve.

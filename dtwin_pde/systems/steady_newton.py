@@ -4,6 +4,9 @@ That test does not depend on the units of the equations (Deuflhard, Newton Metho
 Problems). A factorisation is used again for as long as the corrections shrink quickly.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from dtwin_pde.arrays import Array
@@ -21,26 +24,27 @@ _MOST_JACOBIANS = 80  # a triple root takes about 60
 _LEAST_CHANGE_FOR = 30  # of those; then any inputs that meet the set points will do
 _LONG = 0.1  # of the unknowns' sizes: such a step may pass over the nearest solution
 _FIRST_DAMPING = 1e-12  # the least at the start, where the Jacobian may be all but singular
-_RELAXATIONS = 80
-_TRIES_EVERY = 10
+_FORGOTTEN = 1e-10  # of the largest value that an unknown has had
+_TRIES_EVERY = 10  # implicit steps, and as many Jacobians for each try
 
 
-def newton(balance: Balance, point: Array) -> Array | None:
+def newton(balance: Balance, point: Array, most: int = _MOST_JACOBIANS) -> Array | None:
     """Return the solution that the iteration leads to from this point, if any."""
-    try:
-        return _iterated(balance, point)
-    except NumericalError:
-        return None
+    best = None
+    with suppress(NumericalError), np.errstate(all="ignore"):
+        for found in _solutions(balance, point, most):
+            best = found
+    return best
 
 
-def relaxed(balance: Balance, point: Array) -> Array | None:
+def relaxed(balance: Balance, point: Array, steps: int) -> Array | None:
     """Follow the motion by ever longer implicit steps, which also cross where rates are flat."""
     at = balance.steady(point)
     slopes = balance.rates.slopes(at.state, at.forcing, balance.time)[0]
     rates = abs(slopes.diagonal() / balance.mass.diagonal())
     shift = np.median(rates[usable]) if (usable := np.isfinite(rates) & (rates > 0)).any() else 1.0
     residual = balance.residual(point)
-    for count in range(1, _RELAXATIONS + 1):
+    for count in range(1, steps + 1):
         try:
             tangent = Tangent(balance, point, shift)
         except NumericalError:
@@ -53,34 +57,42 @@ def relaxed(balance: Balance, point: Array) -> Array | None:
             point, residual, shift = point + step, after, shift / 3
         else:
             shift *= 5
-        if count % _TRIES_EVERY == 0 and (found := newton(balance, point)) is not None:
-            return found
+        if count % _TRIES_EVERY == 0 and newton(balance, point, _TRIES_EVERY) is not None:
+            return newton(balance, point)
     return None
 
 
-def _iterated(balance: Balance, point: Array) -> Array | None:
+def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
+    """Yield ever better ones.
+
+    An unknown that tends to 0 has no size but that of the way there. It may as well be tending to
+    a tiny value, so such a solution serves only if no better one follows.
+    """
     residual, seen = balance.residual(point), abs(point)
     square, damping = len(balance.tracked) == balance.free, 1.0
-    for count in range(_MOST_JACOBIANS):
+    for count in range(most):
         if not np.isfinite(residual).all():
-            return None
+            return
         tangent, fresh = Tangent(balance, point), True
         aim = None if square or count >= _LEAST_CHANGE_FOR else balance.operation.inputs
         step, noise = _correction(tangent, point, residual, aim), tangent.noise(point)
         while True:
-            # Where the solution is 0, only the way there gives a size.
-            sizes = balance.sizes(point, point + step, noise, _LONG * seen)
-            error = abs(step / sizes).max()
-            if error <= TOLERANCE and (fresh or (square and not tangent.singular)):
-                return point + step if tangent.solves(residual, sizes) else None
+            sizes = balance.sizes(point, point + step, noise, _FORGOTTEN * seen)
+            error, wide = abs(step / sizes).max(), np.maximum(sizes, seen)
+            trusted = fresh or (square and not tangent.singular)
+            if trusted and abs(step / wide).max() <= TOLERANCE and tangent.solves(residual, wide):
+                yield point + step
+            if error <= TOLERANCE and trusted:
+                return
             if error <= TOLERANCE:
                 break
             least = 1.0 if not fresh else LEAST_DAMPING if count else _FIRST_DAMPING
             taken = _damped(balance, tangent, point, step, sizes, aim, min(1, 8 * damping), least)
             if taken is None and fresh:
-                stalled = error <= STALLED or abs(step).max() <= ROUND_OFF
-                exact = abs(step).max() <= ROUND_OFF and not (tangent.singular or balance.free)
-                return point if exact or (stalled and tangent.solves(residual, sizes)) else None
+                nothing = abs(step).max() <= ROUND_OFF and not (tangent.singular or balance.free)
+                if nothing or (error <= STALLED and tangent.solves(residual, wide)):
+                    yield point
+                return
             if taken is None:
                 break
             damping, residual, following = taken
@@ -89,7 +101,6 @@ def _iterated(balance: Balance, point: Array) -> Array | None:
             if damping < 1 or stray(following, step, sizes) > QUICK:
                 break
             step = following
-    return None
 
 
 def _correction(tangent: Tangent, point: Array, residual: Array, aim: Array | None) -> Array:
