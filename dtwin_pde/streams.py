@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     REVIEW = 7
     WALK = 8
     TRUE_WALK = 9
+    PARTICLE_FILTER = 10
 
 
 def stream(seed: int, purpose: Purpose, position: int = 0) -> np.random.Generator:

@@ -66,6 +66,22 @@ class Integrator:
         Raises:
             BlowUpError: the solution ends before then, or cannot be followed.
         """
+        state = self.stepped(state, forcing, length, time, load, slope)
+        last = forcing if slope is None else forcing + length * slope
+        return self.jumped(state, last, last, time + length)
+
+    def stepped(
+        self,
+        state: Array,
+        forcing: Array,
+        length: float,
+        time: float,
+        load: Array | None = None,
+        slope: Array | None = None,
+    ) -> Array:
+        """Like `advance`, but only the differential unknowns are accurate."""
+        if not length:
+            return state
         if slope is not None and self._on_slope is not None:
             load = self._on_slope @ slope + (0.0 if load is None else load)
         motion = Motion(self.equations, self._field, forcing, length, time, load, slope)
@@ -79,8 +95,7 @@ class Integrator:
             else:
                 state = self._steps.advance(motion, state)
             check_bounded(motion, state, length)
-        last = motion.forcing_at(length)
-        return self.jumped(state, last, last, time + length)
+        return state
 
     def jumped(self, state: Array, before: Array, after: Array, time: float) -> Array:
         """Return the state just after the forcing changes. If it does not, a consistent one."""

@@ -84,7 +84,7 @@ class _Step(NamedTuple):
 
 
 class FieldSteps:
-    """It keeps only what it could compute again from a `Memory`, and never changes that in place."""
+    """It keeps only what it could compute again from a `Memory`, and changes nothing in place."""
 
     def __init__(self, equations: Equations, norm: ErrorNorm) -> None:
         self._equations, self._norm, self._M = equations, norm, equations.M

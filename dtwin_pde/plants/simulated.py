@@ -1,7 +1,8 @@
-"""A plant simulated at full order, with exact time stepping."""
+"""A plant simulated at full order, with exact time stepping if it is linear."""
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -10,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.discretization.integrator import Memory
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.plants.faults import spoiled
+from dtwin_pde.plants.nonlinear_stepper import NonlinearStepper
 from dtwin_pde.plants.settings import Plant
 from dtwin_pde.plants.steppers import (
     ConstrainedStepper,
@@ -22,11 +25,13 @@ from dtwin_pde.plants.steppers import (
 )
 from dtwin_pde.plants.varying_stepper import VaryingStepper
 from dtwin_pde.streams import Purpose, stream
+from dtwin_pde.systems.constraints import Constraints
 from dtwin_pde.systems.entries import read_state
 from dtwin_pde.systems.log import sample
 from dtwin_pde.systems.parametric import ParametricMatrix, dense
 from dtwin_pde.systems.rig import longest_delay
 from dtwin_pde.systems.sensor_states import with_sensor_states
+from dtwin_pde.systems.steady import initial_state
 from dtwin_pde.systems.system import System
 
 _DENSE_UP_TO = 400
@@ -47,12 +52,14 @@ class PlantState:
     state: Array
     truth: Array | None = None
     rig: _Rig | None = None
+    memory: Memory | None = None
 
 
 class SimulatedPlant:
     """Call `measure`, then `advance` with the input. Copies share their noise, not their state.
 
-    `drawn` replaces a draw of the parameters from the system's prior.
+    `drawn` replaces a draw of the parameters from the system's prior. If a nonlinear plant blows
+    up, `advance` raises a `BlowUpError` and leaves it at the last sample.
 
     Attributes:
         truth: the true parameters, held from now until the next sample.
@@ -76,14 +83,25 @@ class SimulatedPlant:
         self.varies = plant.varies(simulated)
         # Assembling sparse matrices anew for every step would cost far more than the step.
         quick = self.varies and not simulated.field and simulated.states <= _DENSE_UP_TO
-        quick &= simulated.is_ode
+        quick &= simulated.is_ode and not simulated.nonlinear
         self._parametric = with_sensor_states(simulated) if quick else None
         self._moving = with_sensor_states(simulated) if simulated.signals else None
         self._rig: _Rig
         self._noise: Array
-        self._stepper: Stepper
+        self._stepper: Stepper | NonlinearStepper
         self._assemble(truth)
         self._start()
+
+    def __copy__(self) -> SimulatedPlant:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _stepper=copy.copy(self._stepper))
+        return other
+
+    @property
+    def memory(self) -> Memory | None:
+        """What the integrator of a nonlinear plant carries from sample to sample."""
+        stepper = self._stepper
+        return stepper.integrator.memory if isinstance(stepper, NonlinearStepper) else None
 
     @property
     def time(self) -> float:
@@ -139,22 +157,27 @@ class SimulatedPlant:
             pieces = self._pieces(inputs)
             if self._varying:
                 carried = self._varying.advance(carried, pieces, noise, self.time)
+            elif isinstance(self._stepper, NonlinearStepper):
+                random = stream(self._seed, Purpose.NOISE, self.sample)
+                random.standard_normal(len(self._noise))  # those are the sensors'
+                carried = self._stepper.advance(carried, pieces, random, self.time)
             else:
                 carried = self._stepper.advance(carried, pieces, noise)
         self._rig = _Rig(rig.sensors, inputs, reading)
         if self.varies:
-            self._assemble(self._next_truth())
+            self._assemble(self._next_truth(), self.memory)
         if self._varying and not self._whole.is_ode:  # algebraic unknowns may follow the signals
             self._stepper = self._varying.last(pieces[-1][1], self.time)
         self._arrive(self.sample + 1, carried)
 
     def snapshot(self) -> PlantState:
-        return PlantState(self.sample, self.state, self.truth, self._rig)
+        return PlantState(self.sample, self.state, self.truth, self._rig, self.memory)
 
     def restore(self, state: PlantState) -> None:
         self._rig = state.rig or self._rig
         if self.varies and state.truth is not None:
             self._assemble(state.truth)
+        self._remember(state.memory)
         self.move_to(state.sample, state.state)
 
     def move_to(self, sample: int, state: Array) -> None:
@@ -164,25 +187,38 @@ class SimulatedPlant:
         draws = len(self._noise_root) + (self._varying or self._stepper).draws
         self._noise = stream(self._seed, Purpose.NOISE, sample).standard_normal(draws)
 
+    def _remember(self, memory: Memory | None) -> None:
+        if memory and isinstance(self._stepper, NonlinearStepper):
+            self._stepper.integrator.memory = memory
+
     def _forcing(self) -> Array:
         """Return the (u, 1, d) that the state goes with."""
         return self._pieces(self._rig.inputs)[-1][1]
 
     def _carried(self, whole: Array, forcing: Array) -> Array:
         """Return what a step advances: the state or, if that can jump, its momentum."""
-        if isinstance(self._stepper, ConstrainedStepper):
-            return self._stepper.constraints.momentum(whole, forcing)
-        return whole
+        return self._constraints.momentum(whole, forcing) if self._constraints else whole
+
+    @property
+    def _constraints(self) -> Constraints | None:
+        stepper = self._stepper
+        return (
+            stepper.constraints
+            if isinstance(stepper, ConstrainedStepper | NonlinearStepper)
+            else None
+        )
 
     def _arrive(self, sample: int, carried: Array) -> None:
         states = self._simulated.states
         self.move_to(sample, carried[:states])
-        if isinstance(self._stepper, ConstrainedStepper):
+        if isinstance(self._stepper, NonlinearStepper):
+            carried = self._stepper.state(carried, self._forcing(), self.time)
+        elif self._constraints:
             with np.errstate(all="ignore"):
-                carried = self._stepper.constraints.state(carried, self._forcing())
+                carried = self._constraints.state(carried, self._forcing())
         self.state, self._rig = carried[:states], replace(self._rig, sensors=carried[states:])
 
-    def _assemble(self, truth: Array) -> None:
+    def _assemble(self, truth: Array, memory: Memory | None = None) -> None:
         self.truth = truth
         if not self._parametric:
             self.system = self._simulated.at(truth)
@@ -204,8 +240,11 @@ class SimulatedPlant:
         self._energy = self._simulated.size_matrix(truth) if self._simulated.second_order else None
         self._varying = self._moving and VaryingStepper(self._moving, truth, self._step)
         self._stepper = self._varying.typical if self._varying else self._stepper_for(self._step)
+        self._remember(memory)
 
-    def _stepper_for(self, step: float) -> Stepper:
+    def _stepper_for(self, step: float) -> Stepper | NonlinearStepper:
+        if self._whole.nonlinear:
+            return NonlinearStepper(self._whole, self.truth, step, self.system.field)
         small = self._whole.states <= _DENSE_UP_TO or bool(self._whole.period)
         if not self._whole.is_ode:
             return ConstrainedStepper(self._whole, self.truth, step, dense=small)
@@ -216,9 +255,12 @@ class SimulatedPlant:
         root = whole.initial_covariance.factor(self.truth)
         draw = stream(self._seed, Purpose.TRUTH, 1).standard_normal(root.shape[1])
         spread, before = root @ draw, whole.initial_forcing
-        if isinstance(self._stepper, ConstrainedStepper):
-            spread = self._stepper.constraints.completed(whole.blocks.differential.T @ spread)
-        state = whole.initial_mean.at(self.truth).toarray()[:, 0] + spread
+        if self._constraints:
+            spread = self._constraints.completed(whole.blocks.differential.T @ spread)
+        state = whole.initial_mean.at(self.truth).toarray()[:, 0]
+        if simulated.nonlinear and simulated.nonlinear.starts_steady and plant.initial is None:
+            state[: simulated.states] = initial_state(simulated, self.truth)
+        state = state + spread
         if plant.initial is not None:
             with about("plant.initial"):
                 state[: simulated.states] = read_state(
@@ -236,8 +278,11 @@ class SimulatedPlant:
             if self._moving:
                 varying = VaryingStepper(self._moving, self.truth, lead)
                 state = varying.advance(state, pieces, random.standard_normal(varying.draws), -lead)
+            elif isinstance(self._stepper, NonlinearStepper):
+                state = self._stepper.advance(state, pieces, random, -lead)
             else:
                 stepper = self._stepper_for(lead)
+                assert not isinstance(stepper, NonlinearStepper)
                 state = stepper.advance(state, pieces, random.standard_normal(stepper.draws))
         delay = 0.0
         if simulated.delays and self._delays is not None:
@@ -268,8 +313,12 @@ class SimulatedPlant:
         return pieces
 
     def _sensed(self, sensors: Array) -> Array:
+        whole = np.concatenate([self.state, sensors])
+        if isinstance(self._stepper, NonlinearStepper):
+            forcing = np.concatenate([self._rig.inputs[0], self.known])
+            return self._stepper.equations.outputs(whole, forcing, self.time)
         known = self.acting if self._whole.feedthrough else self.known
-        return self._C @ np.concatenate([self.state, sensors]) + self._H @ known
+        return self._C @ whole + self._H @ known
 
     def _faulty(self, values: Array, last: Array, names: tuple[str, ...], nothing: float) -> Array:
         return spoiled(values, last, names, self._settings.faults, self.time, self._step, nothing)

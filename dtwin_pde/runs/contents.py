@@ -41,6 +41,21 @@ class AlarmReport(TypedDict):
     cleared: float | None
 
 
+class EndingReport(TypedDict):
+    time: float
+    kind: str
+    message: str
+
+
+class LikelihoodReport(TypedDict):
+    method: str
+    samples: int
+    error: float | None
+    noise: float | None
+    bias: float | None
+    step_error: float | None
+
+
 class Summary(TypedDict, total=False):
     command: str
     case: str
@@ -63,6 +78,7 @@ class Summary(TypedDict, total=False):
     rms_error: dict[str, dict[str, float | None]]
     innovations: dict[str, dict[str, float | str | None]]
     reduction: ByName
+    likelihood: LikelihoodReport
     numerically_sound: bool
     warnings: list[str]
     versions: dict[str, str]
@@ -82,6 +98,11 @@ class Summary(TypedDict, total=False):
     initial_energy: float
     final_energy: float
     uncontrolled_final_energy: float
+    initial_deviation: float
+    final_deviation: float
+    uncontrolled_final_deviation: float
+    ending: EndingReport
+    uncontrolled_ending: EndingReport
     cost: float
     stabilizing_probability: float | None
     truth: ByName

@@ -17,6 +17,8 @@ from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.errors import Notes
 from dtwin_pde.ranks import Ranks
+from dtwin_pde.runs.contents import LikelihoodReport
+from dtwin_pde.runs.likelihood_error import assess_likelihood, filter_advice
 from dtwin_pde.runs.replay import Replay
 from dtwin_pde.systems.parameters import Parameters
 
@@ -25,7 +27,11 @@ _SCHEME_DRAWS = 16
 
 
 def assess_fit(
-    record: Record, outputs: Replay, names: Sequence[str], notes: Notes
+    record: Record,
+    outputs: Replay,
+    names: Sequence[str],
+    notes: Notes,
+    likelihood: LikelihoodReport | None = None,
 ) -> dict[str, Any]:
     """Return the summary's errors, and its tests of the innovations."""
     later = np.concatenate([np.arange(len(rows)) > 0 for rows in record.experiments()])
@@ -40,6 +46,7 @@ def assess_fit(
         advice = "Check the model and the noise variances, or make those unknown too."
         if any("correlated" in problem for problem in problems):
             advice += " Slow errors of a sensor are described by noise.correlated_variance."
+        advice += filter_advice(likelihood)
         if "prior" in notes:
             advice = "Widen the prior that holds the posterior back, before you change the model."
         notes.add(
@@ -112,6 +119,10 @@ def assess_numerics(learner: Learner, record: Record, notes: Notes) -> dict[str,
             "validation_error": model.basis.error,
             "log_likelihood_error": errors[-1],
         }
+    if model.nonlinear:
+        measured = assess_likelihood(model, record, posterior, initial, learner.seed, notes)
+        summary["likelihood"] = measured[0]
+        errors.append(measured[1])
     if model.time.scheme != "exact":
         draws = posterior.draws(_SCHEME_DRAWS)
         with np.errstate(invalid="ignore"):

@@ -43,6 +43,8 @@ def stored_frames(twin: Field, plant: Field, frames: dict[str, Array]) -> Fields
     twins, plants = _by_part(twin, frames["twin"]), _by_part(plant, frames["plant"])
     for k, (part, simulated) in enumerate(zip(twin.parts, plant.parts, strict=True)):
         own = {"time": frames["time"], "plant": plants[k], "twin": twins[k]}
+        if "uncontrolled" in frames:
+            own["uncontrolled"] = _by_part(plant, frames["uncontrolled"])[k]
         parts[part.name] = {"mesh": mesh_arrays(twin, part), "frames": own}
         if simulated.points is not part.points:
             parts[part.name]["plant_mesh"] = mesh_arrays(plant, simulated)

@@ -32,7 +32,9 @@ class Result:
         series: one row for each sample: predicted, simulated, innovations; for a run also norm,
             twin_norm, uncontrolled_norm, outputs, twin_outputs, uncontrolled_outputs and, for a
             small ODE, states, twin_states and uncontrolled_states; for a second-order system,
-            energy and uncontrolled_energy; for a plant whose parameters vary, truth.
+            energy and uncontrolled_energy; for a plant whose parameters vary, truth; for a
+            nonlinear plant with a steady state to hold, deviation, uncontrolled_deviation and
+            steady_inputs.
         fields: for a PDE, the mesh, frames of the fields and the coefficients.
         validation: for each log that was held out: time, z, the rows that were fitted and that
             gave the start, and one_step and free_simulation, each the mean and the 90% band.

@@ -1,23 +1,25 @@
 """The closed loop: a twin against a simulated plant, beside the same plant without control."""
 
-import copy
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from typing import cast
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.control.spill_over import spill_over_at
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.format_1 import named
 from dtwin_pde.core.twin import Twin
+from dtwin_pde.discretization.integrator import BlowUpError
 from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.errors import InputError, NumericalError
 from dtwin_pde.plants.simulated import PlantState
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.contents import Fields, Summary
+from dtwin_pde.runs.divergence import STEADY_TOPIC, likely_cause
 from dtwin_pde.runs.frames import comparable, frame, stored_frames
+from dtwin_pde.runs.holding import Held, held_state
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import (
     alarm_entries,
@@ -26,13 +28,13 @@ from dtwin_pde.runs.summary import (
     modelled_outputs,
     summarize,
 )
+from dtwin_pde.runs.uncontrolled import Ending, Uncontrolled
 from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, Course, diverging, judge
 from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.systems.log import Log
 
 _FRAMES = 40
 _STATES_KEPT = 12
-_FAILURES = ("sensor", "actuator")
 _VISIBLE = 100.0  # standard deviations of the noise
 
 
@@ -63,6 +65,9 @@ class _RunState:
     peak: float
     failure: str
     used: Record | None = None
+    held: Held | None = None
+    ending: Ending | None = None
+    uncontrolled_ending: Ending | None = None
 
 
 def _from_format_1(state: State) -> State:
@@ -87,7 +92,9 @@ class Run:
         self.case, self.seed, self._ranks = case, seed, Ranks(comm)
         self.total, self.done = planned_samples(case), 0
         self._plant = case.simulated_plant(seed)
-        self._uncontrolled = copy.copy(self._plant)
+        nonlinear = self._plant.system.nonlinear
+        resting = case.operation.inputs if nonlinear else np.zeros(len(case.system.inputs))
+        self._uncontrolled = Uncontrolled(self._plant, resting)
         self.model = case.build_model(comm, basis)
         settings = case.inference, case.control, case.probing
         self._twin = Twin(self.model, *settings, seed=seed, comm=comm)
@@ -98,6 +105,17 @@ class Run:
                 "The fields are not drawn: plant.system has other sub-spaces or components than "
                 "the twin's system.",
             )
+        self._held: Held | None = None
+        self._ending: Ending | None = None
+        try:
+            self._held = held_state(self._plant, case.control) if nonlinear else None
+        except NumericalError as error:
+            if case.system.inputs:
+                self._twin.notes.add(
+                    STEADY_TOPIC,
+                    "The plant has no steady state to hold at its true parameters, so it is judged "
+                    f"by its norm: {str(error).rstrip('.')}.",
+                )
         self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._used: list[Sample] = []
         self._frame_every = -(-self.total // _FRAMES)
@@ -129,11 +147,15 @@ class Run:
             if diverging(np.array(self._samples["norm"]), growth):
                 self._failure, self.total = "The run was stopped early.", self.done
         if self.done < self.total:
-            plant.advance(u)
+            try:
+                plant.advance(u)
+            except BlowUpError as error:
+                self._failure, self.total, self._ending = str(error), self.done, Ending.of(error)
+                self._record_last_frame()
+                return
             if not max(plant.norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
                 self._failure, self.total = "The state of the plant overflowed.", self.done
-            if self._samples["uncontrolled_norm"][-1] < OVERFLOW:
-                self._uncontrolled.advance(np.zeros_like(u))
+            self._uncontrolled.advance()
 
     def result(self) -> Result:
         return self._ranks.from_root(self._result)
@@ -142,7 +164,7 @@ class Run:
         state = _RunState(
             twin=self._twin.snapshot(),
             plant=self._plant.snapshot(),
-            uncontrolled=self._uncontrolled.snapshot(),
+            uncontrolled=self._uncontrolled.plant.snapshot(),
             samples=self._samples.arrays(),
             updates=self._updates.arrays(),
             frames=self._frames.arrays(),
@@ -151,6 +173,9 @@ class Run:
             peak=self._peak,
             failure=self._failure,
             used=Record.of_samples(self._used) if self._used else None,
+            held=self._held,
+            ending=self._ending,
+            uncontrolled_ending=self._uncontrolled.ending,
         )
         return stored(state)
 
@@ -158,7 +183,9 @@ class Run:
         run = restored(_RunState, _from_format_1(state) if "rows" in state else state)
         self._twin.restore(run.twin)
         self._plant.restore(run.plant)
-        self._uncontrolled.restore(run.uncontrolled)
+        self._uncontrolled.plant.restore(run.uncontrolled)
+        self._uncontrolled.ending = run.uncontrolled_ending
+        self._held, self._ending = run.held, run.ending
         self._samples = Rows(run.samples)
         self._updates = stored_updates(run.updates)
         self._frames = Rows(run.frames)
@@ -172,7 +199,10 @@ class Run:
 
     def _record(self, z: Array, u: Array, norm: float) -> None:
         twin, plant, free = self._twin, self._plant, self._uncontrolled
-        field, simulated = self.case.system.field, plant.system.field
+        field, due = self.case.system.field, self.done % self._frame_every == 0
+        if self._held and (due or not field):  # for a field, that takes factorisations
+            with suppress(NumericalError):  # past a fold, the last one is the best to go by
+                self._held = held_state(plant, self.case.control, self._held)
         state = twin.field_values if field else twin.state
         with np.errstate(all="ignore"):
             self._samples.append(
@@ -182,35 +212,67 @@ class Run:
                 d=plant.d,
                 norm=norm,
                 twin_norm=np.sqrt(state @ (field.mass @ state if field else state)),
-                uncontrolled_norm=np.fmin(free.norm, OVERFLOW),
+                uncontrolled_norm=free.size(free.plant.norm),
                 outputs=plant.outputs,
                 twin_outputs=twin.outputs,
-                uncontrolled_outputs=free.outputs,
+                uncontrolled_outputs=free.values(free.plant.outputs),
             )
+            if held := self._held:
+                self._samples.append(
+                    deviation=held.distance(plant),
+                    uncontrolled_deviation=free.size(held.distance(free.plant)),
+                    steady_inputs=held.inputs,
+                )
             if plant.varies:
                 self._samples.append(truth=plant.truth)
             if plant.system.second_order:
-                energies = [np.fmin(each.size, OVERFLOW) ** 2 / 2 for each in (plant, free)]
-                self._samples.append(energy=energies[0], uncontrolled_energy=energies[1])
-        if field and simulated:
-            due = self.done % self._frame_every == 0 or self.done + 1 == self.total
-            if due and comparable(field, simulated):
-                self._frames.append(
-                    time=plant.time,
-                    plant=frame(simulated, simulated.values(plant.state, plant.acting)),
-                    twin=frame(field, state),
+                self._samples.append(
+                    energy=np.fmin(plant.size, OVERFLOW) ** 2 / 2,
+                    uncontrolled_energy=free.size(free.plant.size) ** 2 / 2,
                 )
-        elif not field and len(state) == len(plant.state) <= _STATES_KEPT:
+        if due or self.done + 1 == self.total:
+            self._record_frame()
+        if not field and len(state) == len(plant.state) <= _STATES_KEPT:
+            unsteered = free.values(free.plant.state)
             self._samples.append(
-                states=plant.state, twin_states=state, uncontrolled_states=free.state
+                states=plant.state, twin_states=state, uncontrolled_states=unsteered
             )
+
+    def _record_frame(self) -> None:
+        plant, free = self._plant, self._uncontrolled.plant
+        field, simulated = self.case.system.field, plant.system.field
+        if not (field and simulated and comparable(field, simulated)):
+            return
+        self._frames.append(
+            time=plant.time,
+            plant=frame(simulated, simulated.values(plant.state, plant.acting)),
+            twin=frame(field, self._twin.field_values),
+        )
+        if plant.system.nonlinear and free.system.field:
+            values = self._uncontrolled.values(free.system.field.values(free.state, free.acting))
+            self._frames.append(uncontrolled=frame(simulated, values))
+
+    def _record_last_frame(self) -> None:
+        if self._plant.sample % self._frame_every:
+            self._record_frame()
 
     def _result(self) -> Result:
         case, twin, plant = self.case, self._twin, self._plant
         series, updates = self._samples.arrays(), self._updates.arrays()
         log, record = _log_of(series), Record.of_samples(self._used)
-        norms, model = series["norm"], twin.model
-        outcome = "diverged" if self._failure else judge(case, twin, plant, *_courses(series))
+        norms, model, ending = series["norm"], twin.model, self._uncontrolled.ending
+        sizes, efforts = series.get("deviation", norms), log.u - series.get("steady_inputs", 0.0)
+        outcome = (
+            "diverged" if self._failure else judge(case, twin, plant, *_courses(series, ending))
+        )
+        if plant.memory and plant.memory.chattered is not None:
+            twin.notes.add(
+                "chatter",
+                f"From time {plant.memory.chattered:g}, a switch in the plant's rates went back "
+                "and forth without end, as at sticking friction. The simulation averages over "
+                "that, to about 1% of the motion in a step. To keep time.tolerance, smooth the "
+                "switch: tanh(x / width) for sign(x).",
+            )
         learner = twin.updater.learning.learner
         outputs = (
             None if outcome == "diverged" else modelled_outputs(learner, record, log.time, updates)
@@ -223,16 +285,19 @@ class Run:
             "verdict": outcome,
             "initial_norm": norms[0],
             "final_norm": norms[-1],
-            "uncontrolled_final_norm": series["uncontrolled_norm"][-1],
-            "cost": model.step * (norms @ norms + (log.u**2).sum()),
+            "uncontrolled_final_norm": _last_known(series["uncontrolled_norm"]),
+            "cost": model.step * (sizes @ sizes + (efforts**2).sum()),
             "stabilizing_probability": None if np.isnan(stabilizing) else stabilizing,
             "truth": dict(zip(plant.system.parameters.names, plant.truth, strict=True)),
             "setpoint": dict(case.control.setpoint),
             **alarm_entries(twin),
         }
-        if "energy" in series:
-            figures["initial_energy"], figures["final_energy"] = series["energy"][[0, -1]]
-            figures["uncontrolled_final_energy"] = series["uncontrolled_energy"][-1]
+        for key in (key for key in ("energy", "deviation") if key in series):
+            figures[f"initial_{key}"], figures[f"final_{key}"] = series[key][[0, -1]]
+            figures[f"uncontrolled_final_{key}"] = _last_known(series[f"uncontrolled_{key}"])
+        for key, end in (("ending", self._ending), ("uncontrolled_ending", ending)):
+            if end:
+                figures[key] = asdict(end)
         if outcome == "diverged":
             figures["diagnosis"] = self._diagnosis(log, norms, stabilizing)
         result = Result(
@@ -255,30 +320,9 @@ class Run:
         return fields | {"coefficients": coefficient_arrays(field, self._twin.posterior, truth)}
 
     def _diagnosis(self, log: Log, norms: Array, stabilizing: float) -> str:
-        system, limits = self.case.system, self.case.control.limits
-        late = log.u[len(log) // 2 :]
-        saturated = [
-            name
-            for name, values in zip(system.inputs, late.T, strict=True)
-            if name in limits and np.isin(values, limits[name]).mean() > 0.5
-        ]
-        if not system.inputs:
-            cause = "The system has no inputs, so nothing acts on it."
-        elif failed := [alarm for alarm in self._twin.alarms if alarm.kind in _FAILURES]:
-            cause = " ".join(map(str, failed[:3]))
-        elif spilling := spill_over_at(self.model, self.case.control, self._twin.estimate):
-            cause = spilling
-        elif saturated:
-            cause = f"{', '.join(saturated)} stayed at the limit: widen control.limits."
-        elif "gain" in self._twin.notes and not stabilizing > 0.5:
-            cause = "No stabilising gain was found: `dtwin check` names the mode at fault."
-        elif len(self._updates["time"]) < 4:
-            cause = "The parameters were hardly updated: lower time.update_every."
-        else:
-            cause = (
-                "Check that the prior covers the truth, that time.step resolves the growth, and "
-                "what `dtwin check` reports."
-            )
+        cause = likely_cause(self.case, self._twin, log, len(self._updates["time"]), stabilizing)
+        if self._ending:  # a rate that is undefined is a fault of the model, not of the control
+            return self._failure + f" {cause}" * (self._ending.kind == "blow-up")
         growth = f"The norm went from {norms[0]:.3g} to {norms[-1]:.3g} by time {log.time[-1]:g}."
         return " ".join(filter(None, [growth, self._failure, cause]))
 
@@ -288,12 +332,21 @@ def _log_of(series: dict[str, Array]) -> Log:
     return Log(series.pop("time"), series.pop("z"), series.pop("u"), series.pop("d"))
 
 
-def _courses(series: dict[str, Array]) -> list[Course]:
+def _courses(series: dict[str, Array], ending: Ending | None) -> list[Course]:
     """Return the plant with control and without."""
-    return [
-        Course(
-            np.sqrt(2 * series[f"{kind}energy"]) if "energy" in series else series[f"{kind}norm"],
-            series[f"{kind}outputs"],
-        )
-        for kind in ("", "uncontrolled_")
-    ]
+    courses = []
+    for kind in ("", "uncontrolled_"):
+        sizes, outputs = series[f"{kind}norm"], series[f"{kind}outputs"]
+        if "deviation" in series:
+            sizes = series[f"{kind}deviation"]
+        elif "energy" in series:
+            sizes = np.sqrt(2 * series[f"{kind}energy"])
+        if ending and ending.kind != "blow-up":  # it need not have done badly after that
+            rows = np.minimum(np.arange(len(sizes)), np.isfinite(sizes).sum() - 1)
+            sizes, outputs = sizes[rows], outputs[rows]
+        courses.append(Course(sizes, outputs))
+    return courses
+
+
+def _last_known(series: Array) -> float:
+    return series[~np.isnan(series)][-1]

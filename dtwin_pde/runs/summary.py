@@ -45,7 +45,7 @@ def summarize(
     note_inheritance(posterior, learner.inherited, system.drift.columns, notes)
     summary |= assess_numerics(learner, record, notes)
     if outputs:
-        summary |= assess_fit(record, outputs, system.outputs, notes)
+        summary |= assess_fit(record, outputs, system.outputs, notes, summary.get("likelihood"))
         summary |= assess_learning(posterior, system.parameters, notes)
     summary["warnings"] = [*system.notes, *model.notes.values(), *notes.values()]
     summary["versions"] = _versions(pde=system.field is not None)

@@ -7,6 +7,11 @@ from typing import Any
 _UNCHECKED = 0.1  # the error assumed where the sampler gave none, in standard deviations or nats
 _DOUBTFUL_DIGITS = 4
 _LISTED = 6
+_ENDINGS = {
+    "blow-up": "the plant blew up",
+    "undefined": "a rate became undefined",
+    "stalled": "the simulation stalled",
+}
 
 
 def number(value: Any) -> str:
@@ -80,6 +85,8 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
             lines.append(
                 f"RMS error of {label}: {listed}{', ...' if len(summary['outputs']) > 6 else '.'}"
             )
+    if "likelihood" in summary:
+        lines.append(_of_the_likelihood(summary["likelihood"], summary["samples"]))
     lines += map(_of_a_validation, summary.get("validation", []))
     if summary.get("drifting"):
         lines.append(
@@ -109,6 +116,26 @@ def _of_a_fit(summary: Mapping[str, Any]) -> list[str]:
     return [f"The {verdict}"]
 
 
+def _of_the_likelihood(report: Mapping[str, Any], samples: int) -> str:
+    method, error, bias = report["method"], report["error"], report["bias"]
+    if method == "exact":
+        return "The likelihood is exact: the initial state is known, and there is no process noise."
+    source, reference = f"the {method} filter", "a particle filter"
+    if method == "linearised":
+        source, reference = "the linearised model", "the nonlinear model"
+    start = f"The likelihood is an approximation, by {source}."
+    if not report["samples"]:
+        return f"{start} Its error could not be measured: the particle filter was too noisy."
+    if error is None:
+        return f"{start} At some posterior draws, {reference} has none at all."
+    part = f" on {report['samples']} of the samples" if report["samples"] < samples else ""
+    noise = f" (measured to ±{report['noise']:.1g})" if report["noise"] else ""
+    return (
+        f"{start} Against {reference}{part}, its logarithm is off by {bias:.2f}, which varies by "
+        f"{error:.2f} over the posterior{noise}."
+    )
+
+
 def _of_a_validation(scores: Mapping[str, Any]) -> str:
     def listed(key: str) -> str:
         errors, shares = scores["rms_error"][key], scores["coverage"][key]
@@ -125,13 +152,19 @@ def _of_a_validation(scores: Mapping[str, Any]) -> str:
 def _of_a_run(summary: Mapping[str, Any]) -> list[str]:
     if summary["verdict"] == "diverged":
         return [f"Diverged. {summary['diagnosis']}"]
-    measure = "energy" if "final_energy" in summary else "norm"
+    measure = next(key for key in ("deviation", "energy", "norm") if f"final_{key}" in summary)
     start, end, free = (
         number(summary[f"{key}_{measure}"]) for key in ("initial", "final", "uncontrolled_final")
     )
+    name, alone = (
+        "distance from the steady state" if measure == "deviation" else measure,
+        f"to {free}",
+    )
+    if ending := summary.get("uncontrolled_ending"):
+        alone = f"{_ENDINGS[ending['kind']]} at time {number(ending['time'])}"
     return [
-        f"{summary['verdict'].capitalize()}: the {measure} went from {start} to {end}; "
-        f"without control, to {free}.",
+        f"{summary['verdict'].capitalize()}: the {name} went from {start} to {end}; "
+        f"without control, {alone}.",
         f"The cost was {number(summary['cost'])}.",
     ]
 

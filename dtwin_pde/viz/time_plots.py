@@ -26,10 +26,12 @@ def draw_trajectory(result: Result, path: Path) -> None:
     shown = min(series["states"].shape[1], 4) if "states" in series else 0
     with panels(path, shown + 2, size=(8, 1.7 if shown else 2.3), sharex=True) as (figure, axes):
         norms, *states, odds = axes
-        _compare(norms, result, "norm", 0)
-        if series["norm"].max() > 0 and not result.summary["setpoint"]:
+        held = "deviation" in series
+        key = "deviation" if held else "norm"
+        _compare(norms, result, key, 0)
+        if series[key].max() > 0 and (held or not result.summary["setpoint"]):
             log_scale(norms.yaxis)
-        norms.set_ylabel("norm of the state")
+        norms.set_ylabel("distance from\nthe steady state" if held else "norm of the state")
         for k, axis in enumerate(states):
             _compare(axis, result, "states", k)
             frame(axis, series["states"][:, k], series["twin_states"][:, k])
@@ -113,9 +115,19 @@ def mark_alarms(axis: Any, result: Result, name: str) -> None:
 
 
 def _compare(axis: Any, result: Result, key: str, column: int) -> None:
+    summary = result.summary
+    endings = {"": summary.get("ending"), "uncontrolled_": summary.get("uncontrolled_ending")}
     for prefix, line in _LINES.items():
-        values = result.series[prefix + key].reshape(len(result.log), -1)
-        axis.plot(result.log.time, values[:, column], **line)
+        if prefix + key not in result.series:
+            continue
+        time, values = result.log.time, result.series[prefix + key].reshape(len(result.log), -1)
+        ending = endings.get(prefix)
+        if ending:
+            values = np.where(time[:, None] <= ending["time"], values, np.nan)
+            name = "blow-up" if ending["kind"] == "blow-up" else "end"
+            label = f"{name} {line['label']}" if prefix else name
+            axis.axvline(ending["time"], color=line["color"], linewidth=0.8, label=label)
+        axis.plot(time, values[:, column], **line)
 
 
 def frame(axis: Any, *signals: Array) -> None:
