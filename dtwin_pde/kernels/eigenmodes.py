@@ -2,11 +2,10 @@
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, kernel
 from dtwin_pde.kernels.lanes import (
     Lanes,
     any_lane,
-    helper,
-    kernel,
     larger,
     magnitude,
     negative,

@@ -1,69 +1,85 @@
-"""Elementary functions of `Lanes`. LLVM would call the C library once for each lane."""
+"""The operations of a `Tape` in a `Routine`. The commonest functions stay in vector registers."""
 
 import math
+from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from dtwin_pde.kernels.lanes import (
-    Lanes,
-    inlined,
-    larger,
-    magnitude,
-    power_of_two,
-    rounded,
-    smaller,
-    spread,
-    where,
-)
+from dtwin_pde.kernels.routines import Routine, Value
+from dtwin_pde.systems.expressions import OPERATIONS
+from dtwin_pde.systems.tape import Instruction
 
 # Each constant is split, so that a whole multiple of its first part has no rounding error.
 _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926534682512, 1.2154201013012384e-10)
-_EXPONENTS = (-750.0, 710.0)  # beyond them the result is 0 or infinite
-_EXP = tuple(1 / math.factorial(k) for k in range(14))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(12))
-_SMALL_TANH = 0.01
+_LOWEST, _HIGHEST = -750.0, 710.0  # beyond them, exp is 0 or infinite
+_EXP = [1 / math.factorial(k) for k in range(14)]
+_SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
+_TANH, _SMALL_TANH = [1, -1 / 3, 2 / 15, -17 / 315], 0.01
+_ARITHMETIC = ("+", "*", "/", "negate")
 
 
-@inlined
-def exp(x: Lanes) -> Lanes:
-    x = smaller(larger(x, spread(_EXPONENTS[0])), spread(_EXPONENTS[1]))
-    count = rounded(x * (1 / math.log(2)))
-    rest = x - count * _LOG_TWO[0] - count * _LOG_TWO[1]
-    half = rounded(0.5 * count)
-    return _series(rest, _EXP) * power_of_two(half) * power_of_two(count - half)
+def run(
+    routine: Routine, code: Sequence[Instruction], read: Callable[[int], Value]
+) -> dict[int, Value]:
+    """Return the registers that the code fills or uses. `read` gives those that it does not fill."""
+    registers: dict[int, Value] = {}
+    for target, operation, operands in code:
+        registers |= {k: read(k) for k in operands if k not in registers}
+        registers[target] = _operate(routine, operation, *(registers[k] for k in operands))
+    return registers
 
 
-@inlined
-def sin(x: Lanes) -> Lanes:
-    count = rounded(x * (1 / np.pi))
-    return _sine(x - count * _PI[0] - count * _PI[1], count)
+def _operate(routine: Routine, operation: str, *operands: Value) -> Value:
+    a, b, choose = operands[0], operands[-1], routine.choose
+    if operation in _ARITHMETIC:
+        return OPERATIONS[operation](*operands)  # type: ignore[no-any-return]
+    rules: dict[str, Callable[[], Value]] = {
+        "where": lambda: choose(a, "une", 0.0, *operands[1:]),
+        "<": lambda: choose(a, "olt", b, 1.0, 0.0),
+        "<=": lambda: choose(a, "ole", b, 1.0, 0.0),
+        # A NaN on either side stays, as in NumPy.
+        "min": lambda: choose(b, "uno", b, b, choose(b, "olt", a, b, a)),
+        "max": lambda: choose(b, "uno", b, b, choose(b, "ogt", a, b, a)),
+        "abs": lambda: abs(a),
+        "sign": lambda: choose(a, "ogt", 0.0, 1.0, choose(a, "olt", 0.0, -1.0, a)),
+        "sqrt": lambda: routine.intrinsic("sqrt", a),
+        "exp": lambda: _exp(a),
+        "sin": lambda: _sine(a, 0.0),
+        "cos": lambda: _sine(a, 0.5),
+        "tanh": lambda: choose(
+            abs(a), "olt", _SMALL_TANH, a * _series(a * a, _TANH), 1.0 - 2.0 / (_exp(2.0 * a) + 1.0)
+        ),
+        "**": lambda: routine.lane_by_lane("pow", a, b),
+    }
+    return rules[operation]() if operation in rules else routine.lane_by_lane(operation, *operands)
 
 
-@inlined
-def cos(x: Lanes) -> Lanes:
-    count = rounded(x * (1 / np.pi) + 0.5)
-    return _sine(x - (count - 0.5) * _PI[0] - (count - 0.5) * _PI[1], count)
+def _exp(x: Value) -> Value:
+    routine = x.routine
+    x = routine.choose(x, "ogt", _HIGHEST, _HIGHEST, routine.choose(x, "olt", _LOWEST, _LOWEST, x))
+    count = _rounded(x * (1 / math.log(2)))
+    rest, half = x - count * _LOG_TWO[0] - count * _LOG_TWO[1], _rounded(0.5 * count)
+    return _series(rest, _EXP) * routine.power_of_two(half) * routine.power_of_two(count - half)
 
 
-@inlined
-def tanh(x: Lanes) -> Lanes:
-    square = x * x
-    series = x * (1.0 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
-    return where(magnitude(x) < _SMALL_TANH, series, 1.0 - 2.0 / (exp(2.0 * x) + 1.0))
-
-
-@inlined
-def _sine(rest: Lanes, half_turns: Lanes) -> Lanes:
-    sign = 1.0 - 2.0 * magnitude(half_turns - 2.0 * rounded(0.5 * half_turns))
+def _sine(x: Value, shift: float) -> Value:
+    """Return sin(x + shift π)."""
+    count = _rounded(x * (1 / math.pi) + shift)
+    turns = count + -shift
+    rest = x - turns * _PI[0] - turns * _PI[1]
+    sign = 1.0 - 2.0 * abs(count - 2.0 * _rounded(0.5 * count))
     return (sign * rest) * _series(rest * rest, _SIN)
 
 
-@inlined
-def _series(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+def _rounded(x: Value) -> Value:
+    return x.routine.intrinsic("rint", x)
+
+
+def _series(x: Value, coefficients: Sequence[float]) -> Value:
     """Horner's rule in pairs, which halves the chain of operations that wait for each other."""
-    square, last = x * x, len(coefficients) - 1
-    total = coefficients[last - 1] + coefficients[last] * x
-    for k in range(last - 3, -1, -2):
-        total = total * square + (coefficients[k] + coefficients[k + 1] * x)
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=True)
+    ]
+    square, total = x * x, pairs.pop()
+    for pair in reversed(pairs):
+        total = total * square + pair
     return total

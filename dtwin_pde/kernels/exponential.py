@@ -4,8 +4,9 @@ import math
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, kernel
 from dtwin_pde.kernels.lane_algebra import copy, fill, multiply, transpose
-from dtwin_pde.kernels.lanes import Lanes, flushed, helper, kernel, larger, magnitude
+from dtwin_pde.kernels.lanes import Lanes, flushed, larger, magnitude
 
 _NORM_BOUND = 0.125
 _TERMS = 9  # the first term left out is below 0.125**10 / 11!, about 2e-17

@@ -1,16 +1,7 @@
 """Dense linear algebra on matrices of `Lanes`: eight particles' matrices at a time."""
 
-from dtwin_pde.kernels.lanes import (
-    Lanes,
-    any_lane,
-    helper,
-    inlined,
-    larger,
-    negative,
-    spread,
-    sqrt,
-    where,
-)
+from dtwin_pde.kernels.compiling import helper, inlined
+from dtwin_pde.kernels.lanes import Lanes, any_lane, larger, negative, spread, sqrt, where
 
 
 @inlined

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.kernels.compiling import allocator, helper, inlined
 
 WIDTH = 8
 Lanes = Any
@@ -23,13 +24,6 @@ Lanes = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(1), WIDTH)
 _FUSE = ("contract",)  # multiply-add only; NaN and infinity keep their meaning
-
-_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-kernel = njit(cache=True, nogil=True, error_model="numpy")
-# Helpers allocate nothing, so they can do without Numba's atomic reference counts.
-helper = njit(_nrt=False, **_OPTIONS)
-inlined = njit(_nrt=False, forceinline=True, **_OPTIONS)
-allocator = njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
@@ -88,14 +82,6 @@ def _any(builder: Any, mask: Any) -> Any:
     )
 
 
-def _power_of_two(builder: Any, exponent: Any) -> Any:
-    """A whole number plus 2⁵² + 1023 has the biased exponent as its last bits."""
-    integers = ir.VectorType(ir.IntType(64), WIDTH)
-    biased = builder.fadd(exponent, _VECTOR([2.0**52 + 1023] * WIDTH))
-    shifted = builder.shl(builder.bitcast(biased, integers), integers([52] * WIDTH))
-    return builder.bitcast(shifted, _VECTOR)
-
-
 def _teach(operators: list[Any], result: Any, emit: Callable[..., Any]) -> None:
     instruction = _instruction(result, emit, 2)
 
@@ -121,8 +107,6 @@ negative = _instruction(_LANES, lambda ll, a: ll.fneg(a), 1)
 sqrt = _instruction(_LANES, _call("sqrt"), 1)
 log = _instruction(_LANES, _call("log"), 1)
 magnitude = _instruction(_LANES, _call("fabs"), 1)
-rounded = _instruction(_LANES, _call("rint"), 1)
-power_of_two = _instruction(_LANES, _power_of_two, 1)
 where = _instruction(_LANES, lambda ll, mask, yes, no: ll.select(mask, yes, no), 3)
 any_lane = _instruction(types.boolean, _any, 1)
 
@@ -141,6 +125,19 @@ def with_lane(context: Any, value: Any, index: Any, number: Any) -> Any:
         return builder.insert_element(values[0], values[2], values[1])
 
     return _LANES(value, index, types.float64), generate
+
+
+@intrinsic
+def call(context: Any, address: Any, first: Any, second: Any) -> Any:
+    """Run a compiled `Routine` on two arrays of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip((first, second), values[1:], strict=True)
+        data = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+        function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in data])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), data)
+
+    return types.void(types.int64, first, second), generate
 
 
 @intrinsic
@@ -170,7 +167,7 @@ def _view(context: Any, floats: Any, shape: Any) -> Any:
     return result(floats, types.UniTuple(types.intp, len(shape))), generate
 
 
-@njit(**_OPTIONS)
+@allocator
 def _aligned_zeros(count: int) -> Array:
     floats = np.zeros((count + 1) * WIDTH)
     return floats[-np.int64(floats.ctypes.data // 8) % WIDTH :]
@@ -209,6 +206,13 @@ def load(batch: Array, first: int, out: Lanes) -> None:
                 for k in range(1, WIDTH):
                     value = with_lane(value, k, batch[min(first + k, last), i, j])
             out[i, j] = value
+
+
+@inlined
+def copy_flat(source: Lanes, first: int, out: Lanes, place: int, count: int) -> None:
+    """Copy between arrays of any shapes, row after row."""
+    for k in range(count):
+        out.flat[place + k] = source.flat[first + k]
 
 
 @helper

@@ -3,17 +3,17 @@
 from typing import NamedTuple
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.kernels import lanes, machine
+from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import allocator, helper, inlined
 from dtwin_pde.kernels.lane_algebra import apply, copy, fill, multiply
-from dtwin_pde.kernels.lanes import Lanes, allocator, helper, inlined, spread
+from dtwin_pde.kernels.lanes import Lanes, spread
 from dtwin_pde.kernels.packing import (
     DATA,
-    END_CODE,
     END_RESULT,
     FIELDS,
-    FIRST_CODE,
+    FIND_SLOPES,
+    FIND_VALUES,
     FIRST_RESULT,
-    MIDDLE_CODE,
     MIDDLE_RESULT,
     POINTS,
     REGISTERS,
@@ -122,7 +122,7 @@ def _direct(
     for i in range(len(x)):
         registers[i] = x[i]
     registers[len(x)] = time
-    machine.run(layout.code, 0, layout.terms[0, END_CODE if sloped else MIDDLE_CODE], registers)
+    lanes.call(layout.terms[0, FIND_SLOPES if sloped else FIND_VALUES], registers, out)
     for i in range(len(out)):
         out[i] = registers[layout.results[i, 2]]
     if sloped:
@@ -147,8 +147,7 @@ def _add_points(layout: Layout, term: Array, map_: Map, time: Lanes, sloped: boo
             registers[first + variables + k] = spread(data[k])
         for k in range(variables):
             registers[first + k] = _dot(reads[k * len(q) :], q)
-        end = term[END_CODE if sloped else MIDDLE_CODE]
-        machine.run(layout.code, term[FIRST_CODE], end, registers)
+        lanes.call(term[FIND_SLOPES if sloped else FIND_VALUES], registers, loads)
         for j in range(len(values)):
             _add_multiple(registers[values[j, 2]], tests[j * len(loads) :], loads)
         if not sloped:

@@ -1,20 +1,23 @@
 """The nonlinear terms of a small system as a few flat arrays, which a kernel can read."""
 
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.kernels.machine import OPERATIONS
+from dtwin_pde.kernels.cash_karp import explicit_step
+from dtwin_pde.kernels.elementary import run
+from dtwin_pde.kernels.routines import Routine
 from dtwin_pde.systems.nonlinear_terms import NOW, PointTerm, QuadraticTerm
 from dtwin_pde.systems.nonlinearity import BoundSum, NonlinearSum
 from dtwin_pde.systems.tape import Tape
 
-# The columns of `Layout.terms`. Code and results run from FIRST over MIDDLE to END: before the
-# middle are the values, and after it their slopes.
-FIRST_CODE, MIDDLE_CODE, END_CODE, FIRST_RESULT, MIDDLE_RESULT, END_RESULT = range(6)
-REGISTERS, VARIABLES, FIELDS, POINTS, DATA = range(6, 11)
+# The columns of `Layout.terms`. The first two are the addresses of routines. The values come
+# before the middle of the results, and their slopes after it.
+FIND_VALUES, FIND_SLOPES, FIRST_RESULT, MIDDLE_RESULT, END_RESULT = range(5)
+REGISTERS, VARIABLES, FIELDS, POINTS, DATA = range(5, 10)
 
 
 class Layout(NamedTuple):
@@ -30,7 +33,6 @@ class Layout(NamedTuple):
     """
 
     terms: Array
-    code: Array
     results: Array
     data: Array
     tensors: Array
@@ -52,7 +54,15 @@ class Packed(NamedTuple):
     direct: bool
 
 
-_layouts: WeakKeyDictionary[NonlinearSum, tuple[Layout, list[Array]]] = WeakKeyDictionary()
+class _Prepared(NamedTuple):
+    """`places` tells where the registers of each tape have gone."""
+
+    layout: Layout
+    places: list[Array]
+    steps: dict[bool, tuple[int, int]]
+
+
+_layouts: WeakKeyDictionary[NonlinearSum, _Prepared] = WeakKeyDictionary()
 
 
 def packed(linear: Array, added: BoundSum | None) -> Packed:
@@ -69,7 +79,7 @@ def packed(linear: Array, added: BoundSum | None) -> Packed:
             else (points[0].tests.shape[1], points[0].reads.shape[1])
         )
         _layouts[source] = _layout(points, squares, shape[1], shape[0])
-    (layout, places), symbols = _layouts[source], source.symbols(added.parameters)
+    (layout, places, _), symbols = _layouts[source], source.symbols(added.parameters)
     registers = np.zeros((len(added.parameters), 1, sum(map(len, places)) + len(squares)))
     for term, own in zip(points, places, strict=True):
         for place, value in zip(own, term.tape.run(symbols), strict=False):
@@ -81,6 +91,29 @@ def packed(linear: Array, added: BoundSum | None) -> Packed:
     return Packed(layout, registers, linear, reads, acts, direct)
 
 
+def explicit_steps(rates: Packed, source: NonlinearSum | None, noisy: bool) -> tuple[int, int]:
+    """Return the routines for the mean alone and for a whole belief, or 0 where there is none."""
+    if source is None or not rates.direct:
+        return 0, 0
+    (_, places, steps), term = _layouts[source], source.terms[0]
+    assert isinstance(term, PointTerm)
+    if noisy not in steps:
+        step = partial(
+            explicit_step, term.tape, places[0], len(term.variables) - len(term.expressions)
+        )
+        steps[noisy] = step(spreads=False, noisy=False), step(spreads=True, noisy=noisy)
+    return steps[noisy]
+
+
+def _routine(tape: Tape, places: Array, *, sloped: bool) -> int:
+    routine, code = Routine(), tape.code[: None if sloped else tape.length]
+    found = run(routine, code, lambda register: routine.load(0, places[register]))
+    results = {*tape.values, *tape.slopes.values()}
+    for target in (each.target for each in code if each.target in results):
+        routine.store(0, places[target], found[target])
+    return routine.address()
+
+
 def _is_whole(terms: list[PointTerm]) -> bool:
     if len(terms) > 1 or terms[0].points > 1 or terms[0].fields:
         return False
@@ -89,37 +122,33 @@ def _is_whole(terms: list[PointTerm]) -> bool:
 
 def _layout(
     points: list[PointTerm], squares: list[QuadraticTerm], unknowns: int, rows: int
-) -> tuple[Layout, list[Array]]:
-    """Also return where the registers of each tape have gone."""
-    terms, code, results, data, places = [], [], [], [np.empty(0)], list[Array]()
+) -> _Prepared:
+    terms, results, data, places = [], [], [np.empty(0)], list[Array]()
     for term in points:
         tape, first = term.tape, sum(map(len, places))
         own = first + _order(tape, [*term.variables, *term.fields, NOW])
-        starts = len(code), len(results)
-        for target, operation, operands in tape.code:
-            code.append([OPERATIONS.index(operation), *own[[target, *(3 * operands)[:3]]]])
+        routines = _routine(tape, own, sloped=False), _routine(tape, own, sloped=True)
+        spans = len(results), len(results) + len(tape.values)
         results += [[j, 0, own[register]] for j, register in enumerate(tape.values)]
         results += [[j, k, own[register]] for (j, k), register in tape.slopes.items()]
-        spans = starts[0], starts[0] + tape.length, len(code)
-        spans += starts[1], starts[1] + len(tape.values), len(results)
         sizes = len(term.variables), len(term.fields), term.points
-        terms.append([*spans, first, *sizes, sum(map(len, data))])
+        terms.append([*routines, *spans, len(results), first, *sizes, sum(map(len, data))])
         shapes = (each.reshape(term.points, -1) for each in term.by_point)
         data.append(np.column_stack([*term.fields.values(), *shapes]).ravel())
         places.append(own)
     tensors = np.array([term.tensor for term in squares]).reshape(
         len(squares), rows, unknowns, unknowns
     )
-    return Layout(
+    layout = Layout(
         np.array(terms, dtype=np.int64).reshape(-1, DATA + 1),
         # Unsigned indices spare the kernels a test for negative ones.
-        np.array(code, dtype=np.uint32).reshape(-1, 5),
         np.array(results, dtype=np.uint32).reshape(-1, 3),
         np.concatenate(data),
         tensors,
         unknowns,
         rows,
-    ), places
+    )
+    return _Prepared(layout, places, {})
 
 
 def _order(tape: Tape, leading: list[str]) -> Array:

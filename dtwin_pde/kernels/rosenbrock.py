@@ -9,18 +9,10 @@ import math
 from typing import NamedTuple
 
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import allocator, helper
 from dtwin_pde.kernels.exponential import combine, double_noise, short_noise
 from dtwin_pde.kernels.lane_algebra import apply, copy, multiply, row_dot
-from dtwin_pde.kernels.lanes import (
-    Lanes,
-    allocator,
-    any_lane,
-    helper,
-    larger,
-    magnitude,
-    spread,
-    where,
-)
+from dtwin_pde.kernels.lanes import Lanes, any_lane, larger, magnitude, spread, where
 from dtwin_pde.kernels.maps import Map, evaluate
 from dtwin_pde.kernels.step_control import (
     Accuracy,

@@ -3,18 +3,9 @@
 import math
 from typing import NamedTuple
 
+from dtwin_pde.kernels.compiling import helper, inlined
 from dtwin_pde.kernels.lane_algebra import add_noise, copy, row_dot
-from dtwin_pde.kernels.lanes import (
-    Lanes,
-    helper,
-    inlined,
-    larger,
-    magnitude,
-    smaller,
-    spread,
-    sqrt,
-    where,
-)
+from dtwin_pde.kernels.lanes import Lanes, larger, magnitude, smaller, spread, sqrt, where
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.15, 5.0
 _VANISHED = 1e-13  # of the whole step: so short a part means that the solution ends

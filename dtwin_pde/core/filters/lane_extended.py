@@ -12,6 +12,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters import lane_kalman as kalman
 from dtwin_pde.core.filters.lane_motion import Course, Motor, load_motor, move, new_motor
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, inlined, kernel
 from dtwin_pde.kernels.exponential import combine
 from dtwin_pde.kernels.lane_algebra import (
     add_noise,
@@ -22,7 +23,7 @@ from dtwin_pde.kernels.lane_algebra import (
     multiply_inlined,
     row_dot,
 )
-from dtwin_pde.kernels.lanes import Lanes, any_lane, helper, inlined, kernel, spread, where
+from dtwin_pde.kernels.lanes import Lanes, any_lane, spread, where
 from dtwin_pde.kernels.maps import Map, evaluate, load_map, new_map
 from dtwin_pde.kernels.packing import Packed
 from dtwin_pde.kernels.step_control import Gaussian

@@ -7,8 +7,9 @@ import math
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, inlined
 from dtwin_pde.kernels.lane_algebra import cholesky, fill, multiply, row_dot, solve_rows
-from dtwin_pde.kernels.lanes import Lanes, helper, inlined, spread, sqrt
+from dtwin_pde.kernels.lanes import Lanes, spread, sqrt
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.cash_karp import HEAD
+from dtwin_pde.kernels.compiling import allocator, helper, inlined
 from dtwin_pde.kernels.exponential import combine
 from dtwin_pde.kernels.lane_algebra import copy, multiply
-from dtwin_pde.kernels.lanes import Lanes, allocator, any_lane, helper, inlined, spread, where
+from dtwin_pde.kernels.lanes import Lanes, any_lane, spread, where
 from dtwin_pde.kernels.maps import Map, evaluate, load_map, new_map
 from dtwin_pde.kernels.packing import Packed
 from dtwin_pde.kernels.rosenbrock import Room, advance_stiffly, new_room
-from dtwin_pde.kernels.runge_kutta import STAGES, advance_explicitly
+from dtwin_pde.kernels.runge_kutta import advance_explicitly
 from dtwin_pde.kernels.step_control import Accuracy, Gaussian, Stretch, adopt_root, set_forcing
 
 _AT_A_SWITCH = 1e-10  # of a step
@@ -21,6 +23,7 @@ class Course(NamedTuple):
     """How the particles move. `intensities` and `delays` may be empty, and `period` 0."""
 
     rates: Packed
+    explicit: tuple[int, int]
     intensities: Array
     delays: Array
     period: float
@@ -49,7 +52,7 @@ def new_motor(course: Course, size: int, width: int) -> Motor:
         lanes.matrix(course.delays.shape[1], 1),
         lanes.vector(width),
         lanes.vector(width),
-        lanes.scratch(1, STAGES + 2, size * (1 + 2 * size))[0],
+        lanes.vector(HEAD + 2 * width + size * (1 + 2 * size) if course.rates.direct else 0),
         new_room(size, width),
     )
 
@@ -84,9 +87,10 @@ def move(
         if len(motor.delays):
             until = _delay_inputs(motor.delays, stretch, forcing, past, elapsed)
         rates, accuracy, room = motor.rates, course.accuracy, motor.room
-        if rates.direct:
+        routine = course.explicit[1] if spreads else course.explicit[0]
+        if routine:
             elapsed = advance_explicitly(
-                rates.layout,
+                routine,
                 rates.registers[0],
                 belief,
                 spreads,

@@ -17,6 +17,7 @@ from dtwin_pde.core.filters.beliefs import Belief, Readings
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.discretization.stepping import contiguous, discretize_modes
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, inlined, kernel
 from dtwin_pde.kernels.eigenmodes import diagonalize
 from dtwin_pde.kernels.lane_algebra import (
     cholesky,
@@ -27,7 +28,7 @@ from dtwin_pde.kernels.lane_algebra import (
     solve_rows,
     transpose,
 )
-from dtwin_pde.kernels.lanes import Lanes, flushed, helper, inlined, kernel, spread
+from dtwin_pde.kernels.lanes import Lanes, flushed, spread
 from dtwin_pde.systems.system import Matrices, System
 
 _FEWEST_STATES, _MOST_STATES = 7, 600  # outside these, the eigenvectors cost more than they save

@@ -12,7 +12,7 @@ from dtwin_pde.core.filters.lane_extended import Rows, Sensed, filter_rows
 from dtwin_pde.core.filters.lane_motion import Course
 from dtwin_pde.core.filters.record import RESTART, Record, Sample
 from dtwin_pde.discretization.stepping import contiguous
-from dtwin_pde.kernels.packing import packed
+from dtwin_pde.kernels.packing import explicit_steps, packed
 from dtwin_pde.kernels.step_control import Accuracy
 from dtwin_pde.systems.linearisation import forcing_of, linear_outputs, linear_rates
 from dtwin_pde.systems.system import Matrices, System
@@ -41,8 +41,10 @@ class NonlinearFilters:
         source, none = nonlinear.source, np.empty((1, 0, 0))
         tolerance = float(source.tolerance)
         self._matrices, self._sigma_points = matrices, source.sigma_points
+        rates = packed(linear_rates(matrices), nonlinear.loads)
         self._course = Course(
-            packed(linear_rates(matrices), nonlinear.loads),
+            rates,
+            explicit_steps(rates, None if matrices.period else source.loads, noise is not None),
             none if noise is None else contiguous(noise @ noise.mT),
             none if matrices.delays is None else contiguous(matrices.delays),
             float(matrices.period or 0.0),

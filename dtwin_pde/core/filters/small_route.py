@@ -14,6 +14,7 @@ from dtwin_pde.discretization.delays import discretize_delayed
 from dtwin_pde.discretization.stepping import Step, contiguous
 from dtwin_pde.discretization.varying import VaryingSteps
 from dtwin_pde.kernels import lanes
+from dtwin_pde.kernels.compiling import helper, kernel
 from dtwin_pde.kernels.lane_algebra import (
     add_noise,
     cholesky,
@@ -22,15 +23,7 @@ from dtwin_pde.kernels.lane_algebra import (
     multiply_inlined,
     row_dot,
 )
-from dtwin_pde.kernels.lanes import (
-    Lanes,
-    any_lane,
-    helper,
-    kernel,
-    magnitude,
-    spread,
-    sqrt,
-)
+from dtwin_pde.kernels.lanes import Lanes, any_lane, magnitude, spread, sqrt
 from dtwin_pde.systems.system import Matrices, System
 
 MOST_STATES = 96  # above this, LAPACK is faster
