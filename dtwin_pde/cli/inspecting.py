@@ -63,8 +63,9 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
     rows += steady_rows(findings)
     label = "eigenvalues per period" if "period" in report else "eigenvalues"
     points = ["at the prior's median"] if report["parameters"] else []
-    if case.system.nonlinear:
-        points = ["at that steady state"]
+    if nonlinear := case.system.nonlinear:
+        timed = nonlinear.loads and nonlinear.loads.timed
+        points = ["at that steady state", "with t = 0"] if timed else ["at that steady state"]
     if signals := case.system.signals:
         points.append(f"with {signals.describe(signals.typical)}")
     where, digits = ", ".join(points), 2 if report.get("eigenvalues_rough") else 7

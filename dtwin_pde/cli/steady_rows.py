@@ -35,8 +35,8 @@ def branch_rows(findings: Findings) -> list[list[str]]:
     if folds := findings.get("folds_without_control"):
         rows.append(["without control", f"beyond the fold at {', and '.join(name_folds(folds))}"])
     if missing := findings.get("no_steady_state"):
-        count = round(missing["share"] * missing["draws"])
-        rows.append(["no steady state", f"for {count or 'none'} of {missing['draws']} prior draws"])
+        count = round((1 - missing["share"]) * missing["draws"])
+        rows.append(["over the prior", f"{count} of {missing['draws']} draws have a steady state"])
     return rows
 
 

@@ -3,15 +3,21 @@
 Each particle takes its own steps, so its result does not depend on the others in the batch.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.systems.linearisation import linear_outputs, linear_rates
-from dtwin_pde.systems.nonlinearity import BoundSum
+from dtwin_pde.discretization.steady_maps import (
+    SmallMap,
+    particles_of,
+    small_balance,
+    small_maps,
+    times,
+)
 from dtwin_pde.systems.operation import Operation
-from dtwin_pde.systems.steady_balance import Balance, Steady, sizes_of, stray, tracked_by
+from dtwin_pde.systems.steady_balance import NOISY, Steady, sizes_of, stray, tracked_by
 from dtwin_pde.systems.steady_inverse import SINGULAR, balanced
 from dtwin_pde.systems.steady_newton import (
     LEAST_DAMPING,
@@ -26,65 +32,69 @@ from dtwin_pde.systems.system import Matrices, where_possible
 _MOST_TRIALS = 200
 _QUICK = 0.4  # up to this ratio of two corrections, more of them cost less than a Jacobian
 _AT_REST = 1e-14  # of the terms of an equation
-_NOISY = 1e-3  # as in `Tangent.noise`
+_FORGOTTEN = 1e-3  # of its start: the least size of an unknown, which may be tending to 0
+_FACTOR = 3.0  # by which the damping changes
 
 
-@dataclass(frozen=True)
-class SmallMap:
-    """linear · (y, w) + added(y, w, t): the rates or the outputs of a small system."""
+class _Search:
+    """Where each particle is. One that is `stale` needs a Jacobian, and a `fresh` one has its own.
 
-    linear: Array
-    added: BoundSum | None
+    Attributes:
+        floors: the least sizes of the unknowns.
+        singular: who has stopped at a singular Jacobian.
+    """
 
-    def __call__(self, state: Array, forcing: Array, time: float = 0.0) -> Array:
-        return self.values(np.concatenate([state, forcing])[None], time)[0]
+    def __init__(self, points: Array, residuals: Array, shared: Array | None) -> None:
+        count = len(points)
+        self.points, self.residuals = points, residuals
+        self.found, self.damping = np.full_like(points, np.nan), np.ones(count)
+        self.inverses = np.zeros((count, points.shape[1], residuals.shape[1]))
+        self.inverses[:] = 0.0 if shared is None else shared
+        self.steps = -times(self.inverses, residuals)
+        self.least = _FORGOTTEN * abs(points)
+        self.floors = self.least.copy()
+        self.active = np.isfinite(residuals).all(axis=1)
+        self.stale = np.full(count, shared is None)
+        self.fresh, self.singular = np.zeros((2, count), bool)
+        self._before = points.copy(), residuals.copy(), np.zeros(count)
 
-    def slopes(self, state: Array, forcing: Array, time: float = 0.0) -> tuple[Array, Array]:
-        slopes = self.jacobians(np.concatenate([state, forcing])[None], time)[0]
-        return slopes[:, : len(state)], slopes[:, len(state) :]
+    def finish(self, sizes: Array, *, exact: bool) -> None:
+        """With `exact`, the solution does not depend on which Jacobian has led to it."""
+        errors = abs(self.steps / sizes).max(axis=1)
+        ready = self.active & ~self.stale
+        close, stuck = ready & (errors <= TOLERANCE), ready & (self.damping < LEAST_DAMPING)
+        stalled = (errors <= STALLED) | (abs(self.steps).max(axis=1) <= ROUND_OFF)
+        done = (close & (self.fresh | exact)) | (stuck & stalled)
+        self.found[done] = (self.points + self.steps)[done]
+        self.active &= ~(done | stuck)
+        self.stale |= close
 
-    def values(self, rows: Array, time: float) -> Array:
-        values = times(self.linear, rows)
-        return values + self.added.values(rows, time) if self.added else values
+    def judge(self, due: Array, trials: Array, residuals: Array, sizes: Array) -> None:
+        """Take the steps after which the correction is as foreseen, and shorten the others."""
+        steps, damping, fresh = self.steps[due], self.damping[due], self.fresh[due]
+        inverses = self.inverses if len(due) == len(self.points) else self.inverses[due]
+        following, shares = -times(inverses, residuals), damping[:, None]
+        off = stray(following - (1 - shares) * steps, shares * steps, sizes)
+        good = off <= np.where(fresh, STRAY, _QUICK)
+        taken = due[good]
+        for kept, now in zip(
+            self._before, (self.points, self.residuals, self.damping), strict=True
+        ):
+            kept[taken] = now[taken]
+        self.points[taken], self.residuals[taken] = trials[good], residuals[good]
+        self.steps[taken], self.fresh[taken] = following[good], False
+        self.stale[due] = np.where(good, (damping < 1) | (off > _QUICK), ~fresh)
+        factors = np.where(good, _FACTOR, np.where(fresh, 1 / _FACTOR, 1.0))
+        self.damping[due] = np.minimum(1, damping * factors)
 
-    def jacobians(self, rows: Array, time: float) -> Array:
-        if self.added:
-            return self.linear + self.added.slopes(rows, time)
-        return np.broadcast_to(self.linear, (len(rows), *self.linear.shape[1:]))
-
-    def of(self, chosen: Array) -> "SmallMap":
-        """Return that of some particles."""
-
-        def some(stack: Array) -> Array:
-            return stack if len(stack) in (1, len(chosen)) else stack[chosen]
-
-        if (added := self.added) is None:
-            return SmallMap(some(self.linear), None)
-        reads, acts = (None if each is None else some(each) for each in (added.reads, added.acts))
-        added = replace(added, parameters=some(added.parameters), reads=reads, acts=acts)
-        return SmallMap(some(self.linear), added)
-
-
-def small_maps(matrices: Matrices) -> tuple[SmallMap, SmallMap]:
-    """Return the rates and the outputs."""
-    assert matrices.nonlinear is not None
-    return (
-        SmallMap(linear_rates(matrices), matrices.nonlinear.loads),
-        SmallMap(linear_outputs(matrices), matrices.nonlinear.readings),
-    )
-
-
-def particles_of(matrices: Matrices) -> int:
-    assert matrices.nonlinear is not None
-    parts = filter(None, (matrices.nonlinear.loads, matrices.nonlinear.readings))
-    stacks = matrices.A, matrices.G, matrices.C, matrices.D, *(part.parameters for part in parts)
-    return max(map(len, stacks))
-
-
-def small_balance(matrices: Matrices, operation: Operation) -> Balance:
-    assert matrices.nonlinear is not None
-    mass, alike = np.eye(matrices.A.shape[1]), matrices.nonlinear.source.alike
-    return Balance(*small_maps(matrices), mass, operation, None, alike)
+    def retreat(self, lost: Array) -> None:
+        """A step to a singular Jacobian may have overshot into a flat stretch."""
+        points, residuals, damping = self._before
+        back, stopped = lost[damping[lost] > 0], lost[damping[lost] == 0]
+        self.singular[stopped], self.active[stopped] = True, False
+        self.points[back], self.residuals[back] = points[back], residuals[back]
+        self.damping[back], self.stale[back] = damping[back] / _FACTOR, True
+        damping[back] = 0.0
 
 
 class SteadyBatch:
@@ -111,8 +121,9 @@ class SteadyBatch:
         count = max(particles_of(matrices), len(np.atleast_2d(self._start)))
         points = np.array(np.broadcast_to(self._start, (count, self._start.shape[-1])))
         with np.errstate(all="ignore"):
-            found, singular = self._iterated(matrices, points)
-            for index in np.flatnonzero(singular):
+            search = self._iterated(matrices, points)
+            found = search.found
+            for index in np.flatnonzero(search.singular):
                 balance = small_balance(matrices.pick(index), self._operation)
                 point = newton(replace(balance, time=self._time), points[index])
                 if point is not None:
@@ -121,68 +132,43 @@ class SteadyBatch:
         rows[np.isnan(found).any(axis=1)] = np.nan
         return Steady(rows[:, : self._states], rows[:, self._states :])
 
-    def _iterated(self, matrices: Matrices, points: Array) -> tuple[Array, Array]:
-        """Move the points. Return the solutions, and who has stopped at a singular Jacobian."""
+    def _iterated(self, matrices: Matrices, points: Array) -> _Search:
         assert matrices.nonlinear is not None
-        maps, alike, count = small_maps(matrices), matrices.nonlinear.source.alike, len(points)
-        residuals, found = self._residuals(maps, points), np.full_like(points, np.nan)
-        inverses = np.zeros((count, points.shape[1], residuals.shape[1]))
-        inverses[:] = 0.0 if self._shared is None else self._shared
-        steps, seen, damping = -times(inverses, residuals), abs(points), np.ones(count)
-        active = np.isfinite(residuals).all(axis=1)
-        stale, (fresh, singular) = np.full(count, self._shared is None), np.zeros((2, count), bool)
+        maps, alike = small_maps(matrices), matrices.nonlinear.source.alike
+        search = _Search(points, self._residuals(maps, points), self._shared)
         for _ in range(_MOST_TRIALS):
-            if len(due := np.flatnonzero(active & stale)):
-                jacobians = self._jacobians([each.of(due) for each in maps], points[due])
-                terms = times(abs(jacobians), abs(points[due]))
-                inverses[due] = own = self._inverses(jacobians)
-                hard = slice(self._states + len(self._tracked))
-                resting = (abs(residuals[due]) <= _AT_REST * terms)[:, hard].all(axis=1)
-                lost = ~np.isfinite(own).all(axis=(1, 2))
-                found[due[lost & resting]] = points[due[lost & resting]]
-                singular[due[lost & ~resting]], active[due[lost]] = True, False
-                steps[due] = -times(own, residuals[due])
-                seen[due] = np.maximum(seen[due], _NOISY * times(abs(own), terms))
-                stale[due], fresh[due] = False, True
-
-            sizes = sizes_of(np.maximum(seen, abs(points + steps)), self._states, alike=alike)
-            errors = abs(steps / sizes).max(axis=1)
-            close = active & (errors <= TOLERANCE)
-            stuck = active & (damping < LEAST_DAMPING)
-            stalled = (errors <= STALLED) | (abs(steps).max(axis=1) <= ROUND_OFF)
-            done = (close & (fresh | self._square)) | (stuck & stalled)
-            found[done] = (points + steps)[done]
-            active &= ~(done | stuck)
-            stale |= close
-            if not active.any():
+            if len(due := np.flatnonzero(search.active & search.stale)):
+                self._refresh(search, due, [each.of(due) for each in maps])
+            values = np.maximum(np.maximum(abs(points), abs(points + search.steps)), search.floors)
+            sizes = sizes_of(values, self._states, alike=alike)
+            search.finish(sizes, exact=self._square)
+            if not search.active.any():
                 break
+            if len(due := np.flatnonzero(search.active & ~search.stale)):
+                trials = points[due] + search.damping[due, None] * search.steps[due]
+                residuals = self._residuals([each.of(due) for each in maps], trials)
+                search.judge(due, trials, residuals, sizes[due])
+        return search
 
-            if not len(due := np.flatnonzero(active & ~stale)):
-                continue
-            step, share, size = steps[due], damping[due, None], sizes[due]
-            trials = points[due] + share * step
-            after = self._residuals([each.of(due) for each in maps], trials)
-            following = -times(inverses if len(due) == count else inverses[due], after)
-            off = stray(following - (1 - share) * step, share * step, size)
-            good = off <= np.where(fresh[due], STRAY, _QUICK)
-            quick = (damping[due] == 1) & (off <= _QUICK)
-            taken = due[good]
-            points[taken], residuals[taken], steps[taken] = (
-                trials[good],
-                after[good],
-                following[good],
-            )
-            seen[taken] = np.maximum(seen[taken], abs(points[taken]))
-            stale[due] = np.where(good, ~quick, ~fresh[due])
-            damping[due] = np.minimum(1, damping[due] * np.where(good, 3, 1 - 0.7 * fresh[due]))
-            fresh[taken] = False
-        return found, singular
+    def _refresh(self, search: _Search, due: Array, maps: Sequence[SmallMap]) -> None:
+        points, residuals = search.points[due], search.residuals[due]
+        jacobians = self._jacobians(maps, points)
+        inverses, terms = self._inverses(jacobians), times(abs(jacobians), abs(points))
+        search.inverses[due], search.steps[due] = inverses, -times(inverses, residuals)
+        search.stale[due], search.fresh[due] = False, True
+        lost = ~np.isfinite(inverses).all(axis=(1, 2))
+        noise = NOISY * times(abs(inverses), terms)
+        search.floors[due[~lost]] = np.maximum(noise, search.least[due])[~lost]
+        met = abs(residuals) <= _AT_REST * terms
+        resting = lost & met[:, : self._states + len(self._tracked)].all(axis=1)
+        search.found[due[resting]], search.active[due[resting]] = points[resting], False
+        search.retreat(due[lost & ~resting])
 
     def _rows(self, points: Array) -> Array:
         given = self._operation.forcing[self._free :]
         return np.hstack([points, np.broadcast_to(given, (len(points), len(given)))])
 
-    def _residuals(self, maps: tuple[SmallMap, ...] | list[SmallMap], points: Array) -> Array:
+    def _residuals(self, maps: Sequence[SmallMap], points: Array) -> Array:
         """The rates, the errors of the outputs and, if inputs are to spare, their change."""
         rows, operation = self._rows(points), self._operation
         parts = [maps[0].values(rows, self._time)]
@@ -192,7 +178,7 @@ class SteadyBatch:
             parts.append(points[:, self._states :] - operation.inputs)
         return np.hstack(parts)
 
-    def _jacobians(self, maps: tuple[SmallMap, ...] | list[SmallMap], points: Array) -> Array:
+    def _jacobians(self, maps: Sequence[SmallMap], points: Array) -> Array:
         rows, size = self._rows(points), points.shape[1]
         parts = [maps[0].jacobians(rows, self._time)[:, :, :size]]
         if self._tracked:
@@ -216,12 +202,6 @@ class SteadyBatch:
         basis, triangle = np.linalg.qr(soft @ spare)
         best = spare @ _regular_inverses(triangle) @ basis.mT
         return np.concatenate([exact - best @ (soft @ exact), best], axis=2)
-
-
-def times(matrices: Array, rows: Array) -> Array:
-    if len(matrices) == 1:
-        return rows @ matrices[0].T
-    return (matrices @ rows[:, :, None])[:, :, 0]
 
 
 def _regular_inverses(scaled: Array) -> Array:

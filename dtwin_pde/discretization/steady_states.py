@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.steady_batch import (
-    SteadyBatch,
+from dtwin_pde.discretization.steady_batch import SteadyBatch
+from dtwin_pde.discretization.steady_maps import (
     particles_of,
     small_balance,
     small_maps,
@@ -22,7 +23,7 @@ from dtwin_pde.systems.system import Matrices, System, where_possible
 
 _PROBES = 4
 _SAME = 1e-9
-_SETTLING_STEPS = 40
+_SOME_STEPS, _MANY_STEPS = 20, 100  # the motion is slow just beyond a fold
 
 
 def small_steady_state(
@@ -61,12 +62,14 @@ def starting_steady(small: System, near: Array) -> System:
     def guess(matrices: Matrices) -> Array:
         return matrices.mean[:, :, 0]
 
-    def settled(matrices: Matrices) -> Array:
-        return _settled(matrices, near, operation.forcing, time)
+    settled = [
+        partial(_settled, start=near, forcing=operation.forcing, time=time, count=count)
+        for count in (_SOME_STEPS, _MANY_STEPS)
+    ]
 
     def means(parameters: Array) -> Array:
         states = np.full((len(parameters), small.states), np.nan)
-        for start in (guess, None, settled) if varies else (None, settled):
+        for start in (guess, None, *settled) if varies else (None, *settled):
             if (missing := np.isnan(states[:, 0])).any():
                 states[missing] = found(parameters[missing], start)
         return states[:, :, None]
@@ -74,16 +77,16 @@ def starting_steady(small: System, near: Array) -> System:
     return replace(plain, initial_mean=ParametricMatrix(shape, (ComputedTerm(shape, means),)))
 
 
-def _settled(matrices: Matrices, start: Array, forcing: Array, time: float) -> Array:
+def _settled(matrices: Matrices, start: Array, forcing: Array, time: float, count: int) -> Array:
     """Like `relaxed`, for all particles at once and without set points."""
     assert matrices.nonlinear is not None
-    rates, size, count = small_maps(matrices)[0], len(start), particles_of(matrices)
-    rows, alike = np.tile(np.append(start, forcing), (count, 1)), matrices.nonlinear.source.alike
+    rates, size, alike = small_maps(matrices)[0], len(start), matrices.nonlinear.source.alike
+    rows = np.tile(np.append(start, forcing), (particles_of(matrices), 1))
     with np.errstate(all="ignore"):
         slopes = np.diagonal(rates.jacobians(rows, time), axis1=1, axis2=2)
         shifts = np.median(abs(slopes), axis=1, keepdims=True)
         shifts[~(shifts > 0)] = 1.0
-        for _ in range(_SETTLING_STEPS):
+        for _ in range(count):
             implicit = shifts[:, :, None] * np.eye(size) - rates.jacobians(rows, time)[:, :, :size]
             inverses, trials = where_possible(np.linalg.inv, implicit), rows.copy()
             trials[:, :size] += (steps := times(inverses, now := rates.values(rows, time)))

@@ -82,8 +82,8 @@ def _described(equations: Equations, at: Steady) -> SteadyFindings:
         "norm": field.norm(at.state, known) if field else float(np.linalg.norm(at.state)),
     }
     if field:
-        values = field.values(at.state, known)
-        nodal = {str(part.name): part.nodal @ values for part in field.parts}
+        values, mixed = field.values(at.state, known), len(field.parts) > 1
+        nodal = {part.name if mixed else "field": part.nodal @ values for part in field.parts}
         described["ranges"] = {name: [float(v.min()), float(v.max())] for name, v in nodal.items()}
     elif system.nonlinear and system.nonlinear.loads and system.states <= _NAMED_UP_TO:
         term = system.nonlinear.loads.terms[0]

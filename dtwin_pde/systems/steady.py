@@ -19,6 +19,7 @@ from dtwin_pde.systems.system import System
 __all__ = ["NoSteadyStateError", "Steady", "initial_state", "steady_state"]
 
 _STEPS, _COSTLY_STEPS = 80, 30  # of a homotopy, and of relaxing
+_DENSE_UP_TO = 100  # states
 _LOST = -3.0  # a homotopy that has turned back this far is given up
 _AT_REST = 1e-14  # a rate that is only the round-off of a constant, as sin(pi) is
 _NUDGE = 0.1  # of an input's range or size
@@ -76,9 +77,9 @@ def before_start(system: System) -> Operation:
 def balance_of(equations: Equations, operation: Operation) -> Balance:
     system = equations.system
     alike = system.field is not None or bool(system.nonlinear and system.nonlinear.alike)
-    return Balance(
-        equations.rates, equations.outputs, equations.M, operation, system.factorize, alike
-    )
+    small = system.states <= _DENSE_UP_TO
+    mass, factorize = (dense(equations.M), None) if small else (equations.M, system.factorize)
+    return Balance(equations.rates, equations.outputs, mass, operation, factorize, alike)
 
 
 def search(balance: Balance, mean: Array, start: Array | None) -> Steady:
@@ -145,7 +146,11 @@ def _cause(balance: Balance, usable: Sequence[Array], turned: bool) -> str:
             f"{guess} and control.steady_inputs"
         )
     steer = "a control.setpoint, so that the inputs can change, or other control.steady_inputs"
-    remedy = f"Give {steer}; or {guess}" if len(balance.operation.inputs) else f"Otherwise, {guess}"
+    remedy = (
+        f"Give {steer}; or {guess}"
+        if len(balance.operation.inputs)
+        else f"Check the parameters, or {guess}"
+    )
     if turned:
         return f"the plant seems to be beyond a fold, where it runs away. {remedy}"
     return f"the state may drift for ever, as an integrator's does under a load. {remedy}"

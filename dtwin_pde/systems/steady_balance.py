@@ -14,6 +14,7 @@ import numpy as np
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.operation import Operation
+from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.sparse_solvers import Factorize
 from dtwin_pde.systems.steady_inverse import Inverse, irregular
 
@@ -21,7 +22,7 @@ _COSTLY_FROM = 2000  # states; beyond, a search must make do with few factorisat
 _RANK = 1e-11  # of the terms that cancel
 _MET = 1e-7  # likewise
 _SLIGHT = 1e-3  # of the largest unknown: below this, a change is not judged by its own size
-_NOISY = 1e-3  # times the change that the terms of the equations would cause, each by itself
+NOISY = 1e-3  # times the change that the terms of the equations would cause, each by itself
 _NOTHING = 1e-16  # of the largest unknown
 
 
@@ -50,7 +51,7 @@ class Balance:
     """rates = 0, with the tracked outputs at their set points.
 
     Attributes:
-        factorize: None if the matrices are dense.
+        factorize: None for a small system, whose `mass` is dense.
         alike: whether all states have one unit.
     """
 
@@ -107,6 +108,7 @@ class Tangent:
         at, tracked, free = balance.steady(point), balance.tracked, balance.free
         self._balance, self._states = balance, balance.states
         J, G = balance.rates.slopes(at.state, at.forcing, balance.time)
+        J = J if balance.factorize else dense(J)
         C, H = np.empty((0, len(at.state))), np.empty((0, len(at.forcing)))
         if tracked:
             C, H = (each[tracked] for each in balance.outputs.slopes(at.state, at.forcing))
@@ -158,7 +160,7 @@ class Tangent:
     def noise(self, point: Array) -> Array:
         """Return sizes for unknowns that are small only because larger terms cancel."""
         terms = self._terms(abs(point))
-        return _NOISY * abs(self.correction(terms * irregular(len(terms))))
+        return NOISY * abs(self.correction(terms * irregular(len(terms))))
 
     def solves(self, residual: Array, sizes: Array) -> bool:
         """Whether a point that needs no correction is a solution, and not only a dead end."""

@@ -16,6 +16,7 @@ _CORRECTIONS = 25
 _SLOW = 0.7  # the ratio of two corrections, from which a step is too long
 _STRAIGHT = 0.9  # the least cosine between two directions, unless there is a kink
 _KINK = 1e-3  # a step that is still too long at this length meets one
+_DETOUR = 5.0  # times a step: a point further away is on another stretch of the curve
 _SLIGHT = 1e-2  # of the largest unknown
 _FOLD_SEARCHES = 8
 _LEVEL = 1e-4  # the slope at which a fold is found; its place is then off by about the square
@@ -63,7 +64,9 @@ class Branch:
             if there:
                 straight = _product(here.direction, there.direction, here.sizes)
                 straight /= np.sqrt(_product(there.direction, there.direction, here.sizes))
-                if straight > _STRAIGHT or length < _KINK:
+                moved = there.place - here.place
+                near = _product(moved, moved, here.sizes) < (_DETOUR * length) ** 2
+                if near and (straight > _STRAIGHT or length < _KINK):
                     yield (here := there)
                     length = min(_LONGEST, length * (2 if straight > 0.98 else 1))
                     continue

@@ -25,6 +25,7 @@ _LEAST_CHANGE_FOR = 30  # of those; then any inputs that meet the set points wil
 _LONG = 0.1  # of the unknowns' sizes: such a step may pass over the nearest solution
 _FIRST_DAMPING = 1e-12  # the least at the start, where the Jacobian may be all but singular
 _FORGOTTEN = 1e-10  # of the largest value that an unknown has had
+_MOST_RETREATS = 12
 _TRIES_EVERY = 10  # implicit steps, and as many Jacobians for each try
 
 
@@ -70,10 +71,17 @@ def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
     """
     residual, seen = balance.residual(point), abs(point)
     square, damping = len(balance.tracked) == balance.free, 1.0
+    regular, retreats = None, _MOST_RETREATS
     for count in range(most):
         if not np.isfinite(residual).all():
             return
         tangent, fresh = Tangent(balance, point), True
+        if tangent.singular and regular is not None and retreats and residual.any():
+            # The step may have overshot into a flat stretch, as that of an empty tank.
+            point, retreats = (point + regular) / 2, retreats - 1
+            residual = balance.residual(point)
+            continue
+        regular = None if tangent.singular else point
         aim = None if square or count >= _LEAST_CHANGE_FOR else balance.operation.inputs
         step, noise = _correction(tangent, point, residual, aim), tangent.noise(point)
         while True:
