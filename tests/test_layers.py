@@ -18,6 +18,7 @@ LAYERS = [
     "core/filters",
     "core/sampling",
     "core/control",
+    "core/training",
     "core/monitoring",
     "core",
     "plants",

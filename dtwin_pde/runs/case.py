@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypedDict, Unpack
@@ -15,10 +16,13 @@ from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.control.settings import Control, Probing
+from dtwin_pde.core.filters.framing import Framing
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.settings import Time
 from dtwin_pde.core.sampling.inherited import Inherited
 from dtwin_pde.core.sampling.settings import Inference
+from dtwin_pde.core.training.plan import Course, Plan, bare
+from dtwin_pde.core.training.trainer import trained_basis
 from dtwin_pde.core.twin import Twin
 from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.discretization.reduction.provision import find_basis
@@ -30,13 +34,15 @@ from dtwin_pde.plants.simulated import SimulatedPlant
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.log_format import LogFormat
 from dtwin_pde.streams import Purpose, stream
-from dtwin_pde.systems.log import sample
+from dtwin_pde.systems.log import Log, sample
 from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.signal_ranges import check_ranges, planned
 from dtwin_pde.systems.system import System
 
 _OPEN_ENDED_SAMPLES = 1000
 _LEAD_ROWS = 100
+_TRAINED_FOR = ("control", "plant", "probing")
+_MOST_PLANNED = 100_000  # samples, of which a training run follows a few hundred means
 _FINER_PLANT = 4  # times the twin's parts of a step, so that the twin's error shows
 
 
@@ -74,7 +80,8 @@ class Case:
     def __post_init__(self) -> None:
         system = self.system
         Objective(system, self.control)
-        check_ranges(system, self.reduction.ranges)
+        trained = system.disturbances if system.nonlinear else ()
+        check_ranges(system, {k: v for k, v in self.reduction.ranges.items() if k not in trained})
         if self.inference.prior:
             with about("inference.prior"):
                 Inherited(self.inference.prior, system.parameters)
@@ -113,34 +120,41 @@ class Case:
         comm: Communicator | None,
         basis: ReducedBasis | None,
         signals: Array | None = None,
+        logs: Sequence[Log] = (),
     ) -> Model:
         """Like `build_model`, for other signals than the settings foretell, such as a log's.
 
-        `signals` has rows of the values of those that coefficients depend on.
+        `signals` has rows of the values of those that coefficients depend on. A nonlinear
+        system is trained on the `logs` if there are any, and otherwise on its closed loop.
         """
         rows = self._foretold() if signals is None else signals
         system = planned(
             self.system, workload.step, self.time.substeps, self.reduction.ranges, rows
         )
-        basis = basis or find_basis(system, workload, self.reduction, Ranks(comm))
+        if basis is None and system.nonlinear and self.reduction.applies_to(system):
+            basis = trained_basis(self._plan(workload, logs), Ranks(comm))
+        elif basis is None:
+            basis = find_basis(system, workload, self.reduction, Ranks(comm))
         return Model(system, self.time, self.reduction, workload, basis, operation=self.operation)
 
     @cached_property
     def operation(self) -> Operation:
         """Where a nonlinear plant is to be held at the start."""
         system = self.system
-        disturbances = np.zeros(len(system.disturbances))
         if self.plant and self.plant.disturbances:
             disturbances = self.plant.disturbance_values(system, np.zeros(1))[0]
         elif system.initial_drive is not None:
             disturbances = system.initial_drive[len(system.inputs) + 1 :]
+        else:
+            ranges = [self.reduction.ranges.get(name, (0.0,)) for name in system.disturbances]
+            disturbances = np.array([np.mean(ends) for ends in ranges])
         return Objective(system, self.control).operation(disturbances)
 
     def varied(self, **changes: Unpack[_Tables]) -> Case:
         """Return a copy with other settings. It keeps the reduced model if that still fits."""
         case = replace(self, **changes)
         same_system = changes.keys().isdisjoint(("system", "time", "reduction"))
-        same_system &= not self.system.nonlinear or changes.keys().isdisjoint(("control", "plant"))
+        same_system &= not self.system.nonlinear or changes.keys().isdisjoint(_TRAINED_FOR)
         if "model" in vars(self) and same_system and case._workload() == self._workload():
             before, after = self._foretold(), case._foretold()
             if before is None or after is None or np.array_equal(before, after, equal_nan=True):
@@ -184,6 +198,29 @@ class Case:
         designer = Designer(self.model, self.control, Notes())
         return designer.steady_loop(
             sample("truth", truth, names), sample("estimate", estimate, names)
+        )
+
+    def _plan(self, workload: Workload, logs: Sequence[Log]) -> Plan:
+        system, operation = bare(self.system), self.operation
+        framing, width = Framing(system, workload.step), system.G.shape[1]
+        records = [framing.record([log], self.time.inputs) for log in logs]
+        if not logs:
+            times = workload.step * np.arange(min(workload.samples, _MOST_PLANNED))
+            u, d = (np.tile(w, (len(times), 1)) for w in (operation.inputs, operation.disturbances))
+            if self.plant and self.plant.disturbances:
+                d = self.plant.disturbance_values(system, times)
+            unread = np.full((len(times), len(system.outputs)), np.nan)
+            records = [framing.record([Log(times, unread, u, d)], "commanded")]
+        return Plan(
+            system,
+            workload,
+            self.reduction,
+            Objective(system, self.control),
+            operation,
+            tuple(Course.of(record, width) for record in records),
+            bool(logs),
+            self.time.tolerance,
+            self.probing.amplitude if self.probing else 0.0,
         )
 
     def _foretold(self, system: System | None = None) -> Array | None:

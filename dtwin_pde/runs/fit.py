@@ -89,7 +89,7 @@ class Fit:
         check_together(case, self._logs, self._held_out, self.notes)
         workload = workload_of(case, self._logs + self._held_out, self.notes)
         signals = signals_of(case, self._logs + self._held_out, workload.step)
-        self.model = case.model_for(workload, comm, basis, signals)
+        self.model = case.model_for(workload, comm, basis, signals, self._logs + self._held_out)
         self._record = self.model.framing.record(self._logs, case.time.inputs)
         for held_out in self._held_out:
             self.model.record(held_out)  # so that a bad one is refused before the work

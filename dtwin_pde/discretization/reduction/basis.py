@@ -8,6 +8,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.discretization.reduction.companions import Projector
 from dtwin_pde.discretization.reduction.projection import Projection
+from dtwin_pde.discretization.reduction.reduced_terms import ReducedTerms
 from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, dense
 from dtwin_pde.systems.system import System
 
@@ -24,6 +25,10 @@ ADVICE = {
     "draws": "Its budget of training draws was spent: narrow the prior, or raise the tolerance.",
     "quadrature": "A coefficient in both σ and x could not be sampled at few enough points: narrow "
     "the prior of its parameters, or write it as a sum of (parameters) * (function of x).",
+    "points": "A nonlinear term could not be sampled at few enough points: narrow the prior, the "
+    "initial belief or control.limits, or raise the tolerance.",
+    "blow-up": "Its training trajectories blew up at once, so it could not be validated: narrow "
+    "the prior or the initial belief, or widen control.limits.",
     "unknown": "Narrow the prior, or raise reduction.max_states.",
 }
 """What to do about a missed tolerance, for each limit that can stop a reduction."""
@@ -36,6 +41,9 @@ class ReducedBasis:
     `limit` is the key in `ADVICE` of what stopped it, if it has missed its tolerance. The rules of
     `version` 1 count the points of a boundary in another way. `vectors` span differential
     unknowns. `tests` are the test vectors, if they are not the same.
+
+    For a nonlinear system, `followers` span what its loads do to algebraic unknowns, and the two
+    rows of `reach` are the least and the greatest (u, 1, d, z) that it was trained on.
     """
 
     vectors: Array
@@ -46,12 +54,18 @@ class ReducedBasis:
     limit: str = "unknown"
     version: int = 2
     tests: Array | None = None
+    followers: Array | None = None
+    reach: Array | None = None
 
     def projection(self, system: System, *, fields: bool = True) -> Projection:
-        return Projector(system, fields=fields).onto(self.vectors, self.tests)
+        return Projector(system, fields=fields).onto(self.vectors, self.tests, self.followers)
 
     def apply(self, system: System, projection: Projection | None = None) -> System:
-        projected = (projection or self.projection(system)).apply(system)
+        projection = projection or self.projection(system)
+        projected = projection.apply(replace(system, nonlinear=None))
+        if system.nonlinear:
+            nonlinear = ReducedTerms(system, projection).under(self.rules)
+            projected = replace(projected, nonlinear=nonlinear)
         rules, terms, median = self.rules, field_terms(projected), system.parameters.median()
         if self.version == 1:
             rules = {
@@ -71,7 +85,9 @@ def field_terms(system: System) -> dict[str, FieldTerm]:
 
 
 def with_rules(system: System, rules: Rules) -> System:
+    """Apply those of the rules that are for its matrices."""
     terms = field_terms(system)
+    rules = {key: rule for key, rule in rules.items() if key.split()[0] in _MATRICES}
     sampled = {id(terms[key]): terms[key].at_points(*rule) for key, rule in rules.items()}
     changes: dict[str, Any] = {}
     for name in {key.split()[0] for key in rules}:

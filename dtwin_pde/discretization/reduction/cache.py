@@ -15,10 +15,14 @@ from dtwin_pde.files import atomic_write
 from dtwin_pde.systems.system import System
 
 _METHOD_VERSION = 7
+_OPTIONAL = ("tests", "followers", "reach")
 
 
-def basis_path(system: System, workload: Workload, settings: Reduction) -> Path:
-    digest = hashlib.sha256(repr((_METHOD_VERSION, workload, settings)).encode())
+def basis_path(
+    system: System, workload: Workload, settings: Reduction, training: bytes = b""
+) -> Path:
+    """`training` identifies what else the basis of a nonlinear system depends on."""
+    digest = hashlib.sha256(repr((_METHOD_VERSION, workload, settings)).encode() + training)
     digest.update(system.fingerprint.tobytes())
     probe = system.parameters.probes(1)[-1]
     for matrix in filter(None, (system.G_rate, system.initial_forcing)):
@@ -34,8 +38,8 @@ def load_basis(path: Path) -> ReducedBasis | None:
             rules = {key: (stored[f"points {key}"], stored[f"scales {key}"]) for key in keys}
             error, trained, validated = stored["report"]
             report = float(error), int(trained), int(validated), str(stored.get("limit", "unknown"))
-            version, tests = int(stored["version"]), stored.get("tests")
-            return ReducedBasis(stored["vectors"], rules, *report, version, tests)
+            extras = (stored.get(name) for name in _OPTIONAL)
+            return ReducedBasis(stored["vectors"], rules, *report, int(stored["version"]), *extras)
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         return None
 
@@ -47,8 +51,7 @@ def save_basis(path: Path, basis: ReducedBasis) -> None:
         "vectors": basis.vectors,
         "report": [basis.error, basis.trained, basis.validated],
     }
-    if basis.tests is not None:
-        arrays["tests"] = basis.tests
+    arrays |= {name: value for name in _OPTIONAL if (value := getattr(basis, name)) is not None}
     for key, (points, scales) in basis.rules.items():
         arrays |= {f"points {key}": points, f"scales {key}": scales}
     with contextlib.suppress(OSError), atomic_write(path) as file:  # a full disk costs only time

@@ -38,8 +38,13 @@ class Projector:
         self._samples = samples
         self._constraints = [Constraints(system, each) for each in samples if system.structure]
 
-    def onto(self, vectors: Array, tests: Array | None = None) -> Projection:
-        """`vectors` obey the constraints, and tests' · inner product · vectors is the identity."""
+    def onto(
+        self, vectors: Array, tests: Array | None = None, followers: Array | None = None
+    ) -> Projection:
+        """`vectors` obey the constraints, and tests' · inner product · vectors is the identity.
+
+        `followers` are further values of the algebraic unknowns to hold, as nonlinear loads give.
+        """
         product, kernel = self._system.inner_product, self._blocks.kernel
         one_sided = tests is None and (kernel is None or kernel.alike)
         tests = vectors if tests is None else tests
@@ -49,7 +54,7 @@ class Projector:
         tests = kernel.nearest(tests, "T") if kernel and not kernel.alike else tests
         lifts, trial = self._lifts, d @ vectors
         moving = np.hstack([trial, lifts[0]]) if lifts[0].size else trial
-        algebraic = self._algebraic(moving)
+        algebraic = self._algebraic(moving, followers)
         return Projection.of_blocks(
             (trial, trial if one_sided else d @ tests, (d @ product) @ tests),
             tuple(map(np.hstack, zip(algebraic, lifts, strict=True))),  # type: ignore[arg-type]
@@ -72,15 +77,17 @@ class Projector:
         reader = d @ (d.T @ (self._constraints[0].A.T @ test))
         return trial, test, np.linalg.solve(reader.T @ trial, reader.T).T
 
-    def _algebraic(self, moving: Array) -> tuple[Array, Array, Array]:
+    def _algebraic(self, moving: Array, followers: Array | None) -> tuple[Array, Array, Array]:
         a, first = self._blocks.algebraic, self._constraints[0]
         if not a.shape[1]:
             return self._nothing()
         own = sparse.csr_array(a.T @ first.A @ a)
         units = equilibrated(own)[2][:, None]
-        answers = []
+        answers: list[Array] = []
         for sample, each in zip(self._samples, self._constraints, strict=True):
             found = [each.followers_of(moving), each.followers(each.G)]
+            if followers is not None and not answers:
+                found.append(followers)
             if each.carried:
                 found.append(dense(a.T @ self._system.initial_mean.at(sample)))
             answers.append(np.hstack(found) / units)

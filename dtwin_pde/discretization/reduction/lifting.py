@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +13,7 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.discretization.elimination import solved
 from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.discretization.reduction.projection import Projection, whole_projection
+from dtwin_pde.discretization.reduction.settling import Settler
 from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.signal_ranges import over_ranges, with_signals_of
 from dtwin_pde.systems.system import System
@@ -17,50 +22,75 @@ from dtwin_pde.systems.system import System
 class Lifting:
     """`projected` is the system after any `projection`, followed by the states of its sensors."""
 
-    def __init__(self, system: System, projection: Projection | None, projected: System) -> None:
-        self._system, self._projection, self.projected = system, projection, projected
+    def __init__(
+        self, system: System, projection: Projection | None, project: Callable[[System], System]
+    ) -> None:
+        self._system, self._projection, self._project = system, projection, project
         self._last: tuple[Array, Array, Array] | None = None
+        self._settler = Settler(system) if system.nonlinear and system.structure else None
 
     @classmethod
     def of(cls, system: System, basis: ReducedBasis | None, *, fields: bool = True) -> Lifting:
         """Without `fields`, multipliers are right only as far as the sensors read them."""
-        projection, projected = None, system
+        projection = None
         if basis:
-            wide = over_ranges(system)
-            projection = basis.projection(wide, fields=fields)
-            projected = with_signals_of(system, basis.apply(wide, projection))
+            projection = basis.projection(over_ranges(system), fields=fields)
         elif not system.is_ode:
             projection = whole_projection(system)
-            projected = projection.apply(system)
-        return cls(system, projection, with_sensor_states(projected))
+
+        def project(whole: System) -> System:
+            if basis:
+                whole = with_signals_of(whole, basis.apply(over_ranges(whole), projection))
+            elif projection:
+                whole = projection.apply(whole)
+            return with_sensor_states(whole)
+
+        return cls(system, projection, project)
+
+    @cached_property
+    def projected(self) -> System:
+        return self._project(self._system)
 
     def knowing(self, parameters: Array) -> Lifting:
-        return Lifting(self._system, self._projection, self.projected.at(parameters))
+        known = Lifting(self._system, self._projection, lambda s: self._project(s).at(parameters))
+        known._linear = self._linear.at(parameters)
+        if self._settler:
+            known._settler = Settler(self._system.at(parameters))
+        return known
 
     def matrix(self, parameters: Array) -> Matrix:
         """Algebraic unknowns follow the others in a way that may depend on the parameters."""
         if self._projection is None:
-            return sparse.eye_array(self._system.states, self.projected.states)
+            return sparse.eye_array(self._system.states, self._linear.states)
         if self._system.is_ode:
-            return _padded(self._projection.trial, self.projected.states)
+            return _padded(self._projection.trial, self._linear.states)
         return self._full(self._maps(parameters)[0])
 
-    def lift(self, states: Array, known: Array, parameters: Array) -> Array:
+    def lift(self, states: Array, known: Array, parameters: Array, time: float = 0.0) -> Array:
         """Take one small state or columns of them. `known` is (1, d) or (1, d, u)."""
         if self._system.is_ode:
             return self._full(states)
         from_state, from_forcing = self._maps(parameters)
         forcing = np.roll(_padded(known, from_forcing.shape[1]), len(self._system.inputs))
-        return self._full(((from_state @ states).T + from_forcing @ forcing).T)
+        full = self._full(((from_state @ states).T + from_forcing @ forcing).T)
+        return self._settler.settled(full, forcing, parameters, time) if self._settler else full
 
     def restrict(self, state: Array) -> Array:
         small = state if self._projection is None else self._projection.dual.T @ state
-        return self.projected.blocks.differential.T @ _padded(small, self.projected.states)
+        return self._linear.blocks.differential.T @ _padded(small, self._linear.states)
+
+    @cached_property
+    def _linear(self) -> System:
+        """The way back needs no projection of the nonlinear terms, which may take long."""
+        system = self._system
+        return (
+            self._project(replace(system, nonlinear=None)) if system.nonlinear else self.projected
+        )
 
     def _maps(self, parameters: Array) -> tuple[Array, Array]:
         last = self._last  # another thread may replace it
         if last is None or not np.array_equal(last[0], parameters):
-            found = solved(self.projected, parameters[None])
+            found = solved(self._linear, parameters[None])
             last = self._last = parameters.copy(), found.from_state()[0], found.from_forcing()[0]
         return last[1:]
 

@@ -6,51 +6,24 @@ Each point adds a semi-definite matrix, so a stiffness matrix stays semi-definit
 import numpy as np
 from scipy import linalg
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.discretization.elimination import solved
 from dtwin_pde.systems.parametric import FieldTerm, dense
 from dtwin_pde.systems.system import System
 
-_CANDIDATES = 8_000  # points, drawn by importance; with _ROWS they bound the memory of a fit
-_ROWS = 4_096  # conditions, of which a rule may meet at most half exactly
+_CANDIDATES = 8_000  # points, drawn by importance; with MOST_ROWS they bound the memory of a fit
+MOST_ROWS = 4_096  # conditions, of which a rule may meet at most half exactly
 _CHUNK = 4_096
+_UNTYPICAL = 0.02  # the weight of states unlike the snapshots, which keeps every mode stiff
 _MOST_ROUNDS = 100
 _NEW_POINTS, _GROWTH = 4, 6  # a round adds this many, and one for every so many that it has
 
 
-class QuadratureFit:
-    """Matches a' T(σ) b for sampled σ and random a = left_mix · ξ, b = right_mix · ξ."""
+class GreedyRule:
+    """Picks few of the `candidates`, whose `columns` sum to a `target` of size 1 or less."""
 
-    def __init__(self, term: FieldTerm, samples: Array, left_mix: Array, right_mix: Array) -> None:
-        random = np.random.default_rng(0)
-        rows = min(_ROWS, 3 * term.size) // len(samples) * len(samples) + len(samples)
-        sample_of_row = np.arange(rows) % len(samples)
-        left = left_mix @ random.normal(size=(left_mix.shape[1], rows))
-        right = right_mix @ random.normal(size=(right_mix.shape[1], rows))
-
-        exact, importance = _sum_over_mesh(term, samples, left.std(axis=1), right.std(axis=1))
-        lottery = importance / random.exponential(size=term.size)
-        self._candidates = np.sort(np.argsort(-lottery)[:_CANDIDATES])
-        columns = []
-        for chunk in np.array_split(self._candidates, 1 + len(self._candidates) // 256):
-            part = term.at_points(chunk, np.ones(len(chunk)))
-            tests = (dense(part.left) @ left).reshape(len(chunk), -1, rows)
-            trials = (dense(part.right) @ right).reshape(len(chunk), -1, rows)
-            density = (tests * (part.local[:, 0] @ trials)).sum(axis=1)
-            columns.append(density * part.weights(samples).T[:, sample_of_row])
-        self._columns = np.concatenate(columns)
-        self._target = np.array(
-            [
-                left[:, row] @ exact[sample] @ right[:, row]
-                for row, sample in enumerate(sample_of_row)
-            ]
-        )
-
-        # Every sample counts alike, however large its coefficient.
-        squares = np.bincount(sample_of_row, self._target**2)
-        scale = 1 / np.sqrt(np.maximum(squares, 1e-300) * len(samples))[sample_of_row]
-        self._target *= scale
-        self._columns *= scale
+    def __init__(self, candidates: Array, columns: Array, target: Array) -> None:
+        self._candidates, self._columns, self._target = candidates, columns, target
         self._norms = np.maximum(np.linalg.norm(self._columns, axis=1), 1e-300)
         self._columns /= self._norms[:, None]
         self._active, self._weights = np.empty(0, dtype=int), np.empty(0)
@@ -82,6 +55,64 @@ class QuadratureFit:
                 self._active, self._weights = active[kept], weights
                 return
             kept = np.sort(kept[np.argsort(weights)[1 + negative // 3 :]])
+
+
+class QuadratureFit(GreedyRule):
+    """Matches a' T(σ) b for sampled σ and random a = left_mix · ξ, b = right_mix · ξ."""
+
+    def __init__(self, term: FieldTerm, samples: Array, left_mix: Array, right_mix: Array) -> None:
+        random = np.random.default_rng(0)
+        rows = min(MOST_ROWS, 3 * term.size) // len(samples) * len(samples) + len(samples)
+        sample_of_row = np.arange(rows) % len(samples)
+        left = left_mix @ random.normal(size=(left_mix.shape[1], rows))
+        right = right_mix @ random.normal(size=(right_mix.shape[1], rows))
+
+        exact, importance = _sum_over_mesh(term, samples, left.std(axis=1), right.std(axis=1))
+        candidates, columns = drawn_points(importance, random), []
+        for chunk in np.array_split(candidates, 1 + len(candidates) // 256):
+            part = term.at_points(chunk, np.ones(len(chunk)))
+            tests = (dense(part.left) @ left).reshape(len(chunk), -1, rows)
+            trials = (dense(part.right) @ right).reshape(len(chunk), -1, rows)
+            density = (tests * (part.local[:, 0] @ trials)).sum(axis=1)
+            columns.append(density * part.weights(samples).T[:, sample_of_row])
+        target = np.array(
+            [
+                left[:, row] @ exact[sample] @ right[:, row]
+                for row, sample in enumerate(sample_of_row)
+            ]
+        )
+
+        # Every sample counts alike, however large its coefficient.
+        squares = np.bincount(sample_of_row, target**2)
+        scale = 1 / np.sqrt(np.maximum(squares, 1e-300) * len(samples))[sample_of_row]
+        scaled = np.concatenate(columns)
+        scaled *= scale
+        super().__init__(candidates, scaled, target * scale)
+
+
+def drawn_points(importance: Array, random: np.random.Generator) -> Array:
+    """Return as many points as a fit can hold, drawn by their importance."""
+    lottery = importance / random.exponential(size=len(importance))
+    return np.sort(np.argsort(-lottery)[:_CANDIDATES])
+
+
+def typical_mix(vectors: Array, coordinates: Array, modes: Array, energy: Matrix) -> Array:
+    """Return columns that mix to states like the snapshots, with a little of every basis vector.
+
+    `modes` are the snapshots' scaled principal directions, and have these `coordinates`.
+    """
+    sizes = np.sqrt(np.einsum("ij,ij->j", modes, energy @ modes))
+    energies = np.einsum("ij,ij->j", vectors, energy @ vectors)
+    typical = coordinates / np.sqrt(sizes * sizes[0])
+    return np.hstack([typical, np.diag(_UNTYPICAL / np.sqrt(energies))])
+
+
+def field_fit(key: str, term: FieldTerm, samples: Array, tests: Array, trials: Array) -> GreedyRule:
+    """`key` begins with the name of the term's matrix. The mixes are those of `trial_states`."""
+    name = key.split()[0]
+    left = np.eye(term.left.shape[1]) if name == "C" else tests
+    right = trials if name in ("M", "A", "C") else np.eye(term.right.shape[1])
+    return QuadratureFit(term, samples, left, right)
 
 
 def trial_states(projected: System, mix: Array) -> tuple[Array, Array]:

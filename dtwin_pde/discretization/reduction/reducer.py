@@ -26,7 +26,7 @@ from dtwin_pde.discretization.reduction.paired_basis import (
     shapes_of,
 )
 from dtwin_pde.discretization.reduction.projection import Projection
-from dtwin_pde.discretization.reduction.quadrature import QuadratureFit, trial_states
+from dtwin_pde.discretization.reduction.quadrature import field_fit, trial_states, typical_mix
 from dtwin_pde.discretization.reduction.reference import exact_directions, reference
 from dtwin_pde.discretization.reduction.responses import (
     Responses,
@@ -43,7 +43,6 @@ from dtwin_pde.systems.system import System
 _BATCH = 8  # draws at a time. It must not follow the ranks, or the basis would.
 _SPARE_MODES = 100  # kept past max_states, since later draws may raise them
 _MASS_SNAPSHOTS = 0.1  # their weight: they only mend the projection of the initial belief
-_NEUTRAL, _UNSTABLE = 1e-6, 0.2  # growth rates times the duration, of a mode that decays or grows
 _STRIDE = 16  # a basis that fails grows by one part in this many
 
 # Shares of the tolerance.
@@ -51,11 +50,10 @@ _REFERENCE_SHARE = 1 / 5  # for the model that stands in for the full one
 _TRAINING_SHARE = 0.7  # so that fresh draws, which fit less well, still pass
 _QUADRATURE_SHARE = 1 / 4
 
-_FEW_POINTS = 512  # of quadrature; so few are cheaper to sum than to thin
+FEW_POINTS = 512  # of quadrature; so few are cheaper to sum than to thin
 _QUADRATURE_DRAWS = 256  # they need no solve, so they can be many
 _TRIALS_PER_DRAW = 3
-_UNTYPICAL = 0.02  # the weight of states unlike the snapshots, which keeps every mode stiff
-_RESIDUALS = 10.0 ** -np.arange(2, 7.1, 0.5)  # of the fit, tried in turn
+RESIDUALS = 10.0 ** -np.arange(2, 7.1, 0.5)  # of the fit, tried in turn
 
 
 class _Budget(NamedTuple):
@@ -102,7 +100,7 @@ class Reducer:
         self.projector = Projector(system, fields=False)
         self.paired = is_paired(system)
         self.median = system.parameters.median()
-        self.energy = _energy_product(system, self.product, workload)
+        self.energy = energy_product(system, self.product, workload)
         self.modes = np.empty((self.product.shape[0], 0))
         self.sides = [self.modes] * 2 * _may_balance(system, settings.balanced)
         start = exact_directions(system, self.median)
@@ -131,7 +129,8 @@ class Reducer:
             self._pool_sides(batch)
             training += passed + [draw.bare() for draw in batch]
             passed = []
-            vectors = self._leading(self._candidates(), training)
+            ranked = ranked_vectors(self.system, self.start, self.modes, pairs=self.paired)
+            vectors = self._leading(ranked, training)
         if two_sided := self._two_sided(vectors, training, passed):
             return two_sided
         projected = self.projector.onto(vectors).apply(self.system)
@@ -232,21 +231,7 @@ class Reducer:
         found = responses_of(small, draw.parameters, self.workload, draw.responses.discount)
         if found is None:
             return np.inf
-        responses, duration = found[0], self.workload.step * self.workload.samples
-        full, reduced = draw.responses.rates * duration, responses.rates * duration
-        if (full[0] < -_NEUTRAL and reduced[0] > 0) or (full > _UNSTABLE).sum() > (
-            reduced > 0
-        ).sum():
-            return np.inf  # stability and the unstable modes are kept, whatever the outputs show
-        return draw.responses.error(responses)
-
-    def _candidates(self) -> Array:
-        """Return orthonormal vectors in the order of their importance."""
-        start, product = self.start, self.product
-        if not self.paired:
-            return np.hstack([start, allowed_directions(self.system, self.modes, start, product)])
-        shapes = principal_shapes(self.modes, product)
-        return paired(np.hstack([shapes_of(start, product), shapes]), product)
+        return draw.responses.miss(found[0], self.workload)
 
     def _leading(self, vectors: Array, training: list[_Draw]) -> Array:
         """Take leading vectors until every training draw is well within the tolerance."""
@@ -270,22 +255,13 @@ class Reducer:
         return np.ascontiguousarray(vectors[:, :size])
 
     def _quadrature(self, projected: System, vectors: Array, solved: list[_Draw]) -> Rules:
-        terms = {k: t for k, t in field_terms(projected).items() if t.size > _FEW_POINTS}
+        terms = {k: t for k, t in field_terms(projected).items() if t.size > FEW_POINTS}
         if not terms:
             return {}
-        # Test with states like the snapshots, and a little of every basis vector besides.
-        sizes = np.sqrt(np.einsum("ij,ij->j", self.modes, self.energy @ self.modes))
-        typical = vectors.T @ (self.product @ self.modes) / np.sqrt(sizes * sizes[0])
-        energies = np.einsum("ij,ij->j", vectors, self.energy @ vectors)
-        mix = np.hstack([typical, np.diag(_UNTYPICAL / np.sqrt(energies))])
+        mix = typical_mix(vectors, vectors.T @ (self.product @ self.modes), self.modes, self.energy)
         tests, trials = trial_states(projected, mix)
         samples = self.system.parameters.sample(_QUADRATURE_DRAWS, self.random)
-        fits = {}
-        for key, term in terms.items():
-            name = key.split()[0]
-            left = np.eye(term.left.shape[1]) if name == "C" else tests
-            right = trials if name in ("M", "A", "C") else np.eye(term.right.shape[1])
-            fits[key] = QuadratureFit(term, samples, left, right)
+        fits = {key: field_fit(key, term, samples, tests, trials) for key, term in terms.items()}
 
         # A rule that suits a few draws may miss a narrow source elsewhere, so it meets many more.
         exact, tolerance = self._projector(vectors), self.settings.tolerance
@@ -301,13 +277,22 @@ class Reducer:
         further, reached = self.ranks.map(without_rules, list(fresh)), self._worst(exact, solved)
         own = _QUADRATURE_SHARE * tolerance
         allowed = tolerance if reached < tolerance else reached + own
-        for residual in _RESIDUALS:
+        for residual in RESIDUALS:
             rules = {key: fit.refine(residual) for key, fit in fits.items()}
             small = _always(with_rules(projected, rules))
             if self._worst(small, solved) <= allowed and self._worst(small, further) <= own:
                 return rules
         # Every point is then summed, where that is merely slow.
         return {key: rule for key, rule in rules.items() if not _affordable(terms[key])}
+
+
+def ranked_vectors(system: System, start: Array, modes: Array, *, pairs: bool) -> Array:
+    """Return orthonormal vectors in the order of their importance."""
+    product = system.inner_product
+    if not pairs:
+        return np.hstack([start, allowed_directions(system, modes, start, product)])
+    shapes = principal_shapes(modes, product)
+    return paired(np.hstack([shapes_of(start, product), shapes]), product)
 
 
 def _may_balance(system: System, asked: bool | None) -> bool:
@@ -330,14 +315,14 @@ def _just(ode: System) -> Callable[[Array], System]:
 
 
 def _many_points(system: System) -> bool:
-    return any(term.size > _FEW_POINTS for term in field_terms(system).values())
+    return any(term.size > FEW_POINTS for term in field_terms(system).values())
 
 
 def _affordable(term: FieldTerm) -> bool:
     return term.size * term.left.shape[1] * term.right.shape[1] <= STACK_ENTRIES
 
 
-def _energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
+def energy_product(system: System, mass: Matrix, workload: Workload) -> Matrix:
     """Return an inner product that also counts gradients, where the system offers one."""
     if system.field is None or system.states != len(system.field.free):
         return mass

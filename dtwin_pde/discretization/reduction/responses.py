@@ -21,6 +21,7 @@ from dtwin_pde.systems.system import Matrices, System
 _LEAST_SIGNAL = 50.0  # noise standard deviations: about what a useful experiment reaches
 _POINTS_PER_OCTAVE = 4
 _EARLY_PARTS = 32
+_NEUTRAL, _UNSTABLE = 1e-6, 0.2  # growth rates times the duration, of a mode that decays or grows
 _RISE_TIME = 1 / 3  # of the run, by which an input of unknown size has given the signal
 _LATE_ARRIVAL = 0.01  # of its final effect: the least that it is taken to have by then
 
@@ -77,6 +78,16 @@ class Responses:
             with np.errstate(all="ignore"):  # a projection that blows up has an infinite error
                 errors.append(np.abs(whitener @ (theirs - mine) @ whitener).max())
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+    def miss(self, other: Responses, workload: Workload) -> float:
+        """Like `error`, but infinite unless stability and the unstable modes are kept."""
+        duration = workload.step * workload.samples
+        full, reduced = self.rates * duration, other.rates * duration
+        lost = (full > _UNSTABLE).sum() > (reduced > 0).sum()
+        return np.inf if lost or (full[0] < -_NEUTRAL and reduced[0] > 0) else self.error(other)
+
+    def grows(self, workload: Workload) -> bool:
+        return bool(self.rates[0] * workload.step * workload.samples > _UNSTABLE)
 
 
 class Snapshots(NamedTuple):

@@ -1,0 +1,1 @@
+"""Training the basis of a nonlinear system on what its plant will do."""
