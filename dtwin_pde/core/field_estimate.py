@@ -1,5 +1,6 @@
 """How far the plant's field may be from the twin's, point by point."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +11,11 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.discretization.reduction.remainder import initial_remainder
 from dtwin_pde.systems.covariance import square_root
+from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.linearisation import linearised
+from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.system import System
 
 _AN_INSTANT = 1e-4  # of a step: even at the start, algebraic unknowns need one to settle
 
@@ -26,18 +31,20 @@ class Function(Protocol):
 
 
 class Moment(NamedTuple):
-    """The last sample: its (1, d, u), any signals, and the time since the initial belief."""
+    """The last sample: its (1, d, u), any signals, the time since the initial belief, its own."""
 
     acting: Array
     signals: Array
     elapsed: float
+    time: float = 0.0
 
 
 def field_values(model: Model, state: Array, parameters: Array, now: Moment) -> Array:
     """Return all values of the field for a state of `model.small`."""
     assert model.system.field is not None
     values = np.append(parameters, now.signals)
-    return model.system.field.at(values).values(model.lift(state, now.acting, values), now.acting)
+    lifted = model.lift(state, now.acting, values, now.time)
+    return model.system.field.at(values).values(lifted, now.acting)
 
 
 def deviations(
@@ -62,6 +69,7 @@ def deviations(
 
     at = np.append(estimate, now.signals)
     lifting = model.lifting_at(at)
+    tangent = _tangent(model, means.mean(axis=0), at, now) if model.basis else system
     columns = [lifting @ square_root((roots @ roots.mT).mean(axis=0))]
     if model.basis and not system.initial_covariance.zero:
 
@@ -69,25 +77,41 @@ def deviations(
             return lifting @ np.column_stack([model.restrict(state) for state in states.T])
 
         elapsed = max(now.elapsed, _AN_INSTANT * model.step)
-        columns.append(system.blocks.gauged(initial_remainder(system, at, elapsed, held)))
+        columns.append(system.blocks.gauged(initial_remainder(tangent, at, elapsed, held)))
     if model.basis:
-        columns.append(_driven_remainder(model, means.mean(axis=0), at, now)[:, None])
+        columns.append(_driven_remainder(model, tangent, means.mean(axis=0), at, now)[:, None])
     reading = rows @ system.field.spread
     for root in columns:
         variances += ((reading @ root[: reading.shape[1]]) ** 2).sum(axis=1)
     return np.sqrt(variances)
 
 
-def _driven_remainder(model: Model, state: Array, parameters: Array, now: Moment) -> Array:
+def _tangent(model: Model, state: Array, parameters: Array, now: Moment) -> System:
+    """Return the full system, with the linear part that it has at this state of the small one."""
+    system = model.system
+    if system.nonlinear is None:
+        return system
+    forcing = np.roll(now.acting, len(system.inputs))
+    lifted = model.lift(state, now.acting, parameters, now.time)
+    A = Equations(system, parameters).rates.slopes(lifted, forcing, now.time)[0]
+    return replace(system, A=ParametricMatrix.fixed(A))
+
+
+def _driven_remainder(
+    model: Model, tangent: System, state: Array, parameters: Array, now: Moment
+) -> Array:
     """Estimate what the loads have put outside the basis, which no sensor need notice.
 
     The lifted state misses the full equations by a residual. This is the response to that residual
     if it had acted all along, by one backward Euler step that is too short for a mode to grow.
     """
     system, small = model.system, model.small.evaluate(parameters[None])
-    forcing, A = np.roll(now.acting, len(system.inputs)), system.A.at(parameters)
+    forcing, A = np.roll(now.acting, len(system.inputs)), tangent.A.at(parameters)
+    if small.nonlinear:
+        small = linearised(small, state[None], forcing, now.time)
     rate = model.lifting_at(parameters) @ (small.A[0] @ state + small.G[0] @ forcing)
-    loads = A @ model.lift(state, now.acting, parameters) + system.G.at(parameters) @ forcing
+    lifted = model.lift(state, now.acting, parameters, now.time)
+    loads = Equations(system, parameters).rates(lifted, forcing, now.time)
     mass, growth = system.mass(parameters), np.linalg.eigvals(small.A[0]).real.max()
     pole = max(1 / max(now.elapsed, _AN_INSTANT * model.step), 2 * growth)
     return system.blocks.gauged(system.factorize(pole * mass - A).solve(loads - mass @ rate))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core import tangent_range
 from dtwin_pde.core.control.design import Designer, DesignerState, Gains
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.filters.beliefs import Belief
@@ -103,6 +104,7 @@ class Learning:
             posterior, learner.inherited, learner.model.system.drift.columns, self.notes
         )
         self._watch_reduction(posterior)
+        self._watch_range(len(samples))
         narrowing = learner.narrowing() if self._probing else 1.0
         if not anew and np.array_equal(posterior.estimate, earlier):
             return Lesson(posterior, narrowing)
@@ -128,9 +130,15 @@ class Learning:
             return None
         belief = lesson.belief or self.learner.belief(self.designer.scheme)
         regulator = Regulator(self.designer, self.designer.snapshot().gains, belief)
-        if self.learner.model.small.signals:
+        if self.learner.model.small.signals or self.designer.points:
+            regulator.observer.sense_at(samples[-1].known)
             regulator.law.observe(samples[-1])  # so that its gain is for their present values
         return regulator.stabilizing_probability(lesson.posterior, missing[-1], self.learner.ranks)
+
+    def _watch_range(self, new: int) -> None:
+        model, topic = self.learner.model, tangent_range.TOPIC
+        if new and model.nonlinear and not model.small.nonlinear and topic not in self.notes:
+            self.notes.revise(topic, tangent_range.range_warning(self.learner, new))
 
     def _watch_reduction(self, posterior: Posterior) -> None:
         learner, envelope = self.learner, self._envelope

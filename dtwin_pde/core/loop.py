@@ -129,6 +129,7 @@ class Loop:
         if update.regulator:
             update.regulator.take_over(self.regulator)
             self.regulator = update.regulator
+            self.regulator.observer.sense_at(self.last.known)
 
     def snapshot(self) -> LoopState:
         spent = self._prober.spent if self._prober else 0.0
@@ -147,6 +148,7 @@ class Loop:
         self._reported = state.known if state.reported is None else state.reported
         self._u = state.u
         self.last = next(iter(state.last)) if state.last else self._before_any()
+        self.regulator.observer.sense_at(self.last.known)
         self._setpoint = state.setpoint
         self._narrowing = state.narrowing
         if self._prober:

@@ -186,6 +186,8 @@ class Monitor:
     def _vagueness(self) -> float:
         """Return a spread of the state that covers the initial belief, and a large reading."""
         matrices = self._model.small.evaluate(self._posterior.estimate[None])
+        if matrices.nonlinear:  # a vague belief would mislead its tangent
+            return float(np.nan_to_num(np.abs(matrices.mean).max() / _VAGUE)) or 1 / _VAGUE
         unit = np.sqrt(matrices.R[0].diagonal()).max() / np.abs(matrices.C).max()
         sizes = np.abs(matrices.mean).max(), np.abs(matrices.root).max(), _VAGUE * unit
         return _VAGUE * float(np.nan_to_num(max(sizes), nan=1.0, posinf=1.0))

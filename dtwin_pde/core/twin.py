@@ -194,7 +194,7 @@ class Twin:
     def state(self) -> Array:
         """The estimate of the plant's state at the last sample, at full order."""
         mean, now = self._loop.regulator.observer.mean, self._moment()
-        return self.model.lift(mean, now.acting, np.append(self.estimate, now.signals))
+        return self.model.lift(mean, now.acting, np.append(self.estimate, now.signals), now.time)
 
     @property
     def field_values(self) -> Array:
@@ -236,8 +236,9 @@ class Twin:
     def outputs(self) -> Array:
         """The estimate of the outputs at the last sample, without noise."""
         observer = self._loop.regulator.observer
-        sensors = self.model.without_sensor_noise(observer.C)
-        return sensors @ observer.mean + observer.D @ self._loop.last.known
+        return observer.outputs(
+            self.model.without_sensor_noise(observer.mean), self._loop.last.known
+        )
 
     def closed_loop(self, parameters: ArrayLike) -> ClosedLoop:
         """Return the loop that the present gains close around a plant with these parameters."""
@@ -316,7 +317,7 @@ class Twin:
         signals = np.empty(0)
         if system.signals and self.samples:
             signals = system.signals.at(self._loop.known, self.time)
-        return Moment(acting, signals, elapsed)
+        return Moment(acting, signals, elapsed, self.time)
 
     def _elapsed(self) -> float:
         """Samples that have been forgotten are taken to have been `time.step` apart."""

@@ -38,6 +38,7 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
     """
     import control
 
+    _refuse_nonlinear(system)
     if system.states > limits.DENSE_STATES:
         raise InputError("python-control needs dense matrices: pass the reduced case.model.small")
     if system.delays:
@@ -55,6 +56,15 @@ def to_control(system: System, parameters: Values) -> "control.StateSpace":
     names = {"inputs": [*system.inputs, *system.disturbances], "outputs": list(system.outputs)}
     labels = {kind: [name.replace(".", "_") for name in listed] for kind, listed in names.items()}
     return control.ss(A, G, matrices.C[0], direct, system.period or 0, **labels)
+
+
+def _refuse_nonlinear(system: System) -> None:
+    if system.nonlinear:
+        raise InputError(
+            "the model is nonlinear, so matrices cannot hold it. For its tangent at the steady "
+            "state, set reduction.linearize = true, and take the reduced model: `export --reduced`, "
+            "or case.model.small"
+        )
 
 
 def to_arviz(posterior: Posterior) -> "xarray.DataTree":
@@ -104,6 +114,7 @@ def to_arviz(posterior: Posterior) -> "xarray.DataTree":
 
 def export_entries(system: System, values: Array) -> dict[str, Any]:
     """Return the matrices at one parameter vector, by the names of the case file."""
+    _refuse_nonlinear(system)
     unit, mass = system.period or 1.0, system.mass(values)
     F, D = unit * system.F.at(values), system.D.at(values)
     entries = {
@@ -147,6 +158,13 @@ def export_entries(system: System, values: Array) -> dict[str, Any]:
 def basis_entries(model: Model, values: Array) -> dict[str, Any]:
     """Return the matrices of  full state = basis · small state + basis_forcing · (u, 1, d)."""
     system, entries = model.system, {"basis": model.lifting_at(values)}
+    if system.nonlinear and system.structure:
+        warnings.warn(
+            "The basis is right for the unknowns with a rate of change only: the others follow "
+            "from nonlinear terms too.",
+            TwinWarning,
+            stacklevel=2,
+        )
     if not system.is_ode:
         units = np.roll(np.eye(system.G.shape[1]), len(system.inputs), axis=0)
         rest = np.zeros(model.small.states)

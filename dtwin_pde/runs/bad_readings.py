@@ -8,6 +8,7 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.extended import filter_of
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record, Sample
@@ -143,7 +144,7 @@ class _Pass:
     def _watcher(self) -> KalmanFilter:
         model, estimate = self._model, self._learner.posterior.estimate[None]
         belief = model.belief(estimate, self._history, None) if self._history else None
-        return KalmanFilter(model.small.evaluate(estimate, initial=belief), model.time.scheme)
+        return filter_of(model.small.evaluate(estimate, initial=belief), model.time.scheme)
 
     def _jury(self) -> Jury:
         posterior = self._learner.posterior

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.extended import filter_of
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record, Sample
+from dtwin_pde.runs.free_simulation import free_outputs
+from dtwin_pde.systems.system import Matrices
 
 _ROWS_FOR_INITIAL_STATE = 1000
 
@@ -37,15 +40,22 @@ def replay(model: Model, record: Record, estimates: Estimates) -> Replay:
 def _along(
     model: Model, record: Record, estimates: Estimates
 ) -> Iterator[tuple[KalmanFilter, Sample]]:
-    first, filter_ = 0, None
+    filter_ = None
+    for matrices, rows in _stretches(model, record, estimates):
+        earlier, filter_ = filter_, filter_of(matrices, model.time.scheme)
+        if earlier:
+            filter_.restore(earlier.snapshot())
+        yield from ((filter_, sample) for sample in rows)
+
+
+def _stretches(
+    model: Model, record: Record, estimates: Estimates
+) -> Iterator[tuple[Matrices, Record]]:
+    first = 0
     for number, (end, estimate) in enumerate(estimates, start=1):
         rows, first = record[first : end if number < len(estimates) else None], end
         if len(rows):
-            earlier = filter_
-            filter_ = KalmanFilter(model.small.evaluate(estimate[None]), model.time.scheme)
-            if earlier:
-                filter_.restore(earlier.snapshot())
-            yield from ((filter_, sample) for sample in rows)
+            yield model.small.evaluate(estimate[None]), rows
 
 
 def _predicted(model: Model, record: Record, estimates: Estimates) -> tuple[Array, Array]:
@@ -59,6 +69,8 @@ def _predicted(model: Model, record: Record, estimates: Estimates) -> tuple[Arra
 
 def _simulated(model: Model, record: Record, estimates: Estimates) -> Array:
     """Start from the initial state that fits best."""
+    if model.small.nonlinear:
+        return free_outputs(list(_stretches(model, record, estimates)))
 
     def outputs(state: Array, rows: Record) -> Array:
         """The first column of `state` is driven; the others are directions that decay freely."""

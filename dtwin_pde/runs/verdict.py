@@ -17,6 +17,7 @@ STOP_AT_GROWTH = 1e6
 _BETTER = 0.9  # of the uncontrolled plant's root mean square
 _FLOOR = 3.0  # times the size that the noise gives the closed loop on average
 _RUNAWAY = 100.0  # times the first quarter's peak; a wild oscillation need not rise steadily
+_NEAR = 0.3  # of the first distance from a steady state, or of the uncontrolled plant's last
 _DECAYS = 0.5  # over the run, in the slowest mode
 
 
@@ -33,6 +34,8 @@ def judge(case: Case, twin: Twin, plant: SimulatedPlant, steered: Course, free: 
     system = case.system
     driven = bool(case.control.setpoint or system.F.terms or not system.process_covariance.zero)
     outcome, better = trend(steered.sizes, driven=driven), _does_better(case, steered, free, driven)
+    if system.nonlinear:
+        outcome = _held(steered, free) if system.inputs else trend(steered.sizes, driven=True)
     if outcome == "stabilised" and better:
         return outcome
 
@@ -41,7 +44,10 @@ def judge(case: Case, twin: Twin, plant: SimulatedPlant, steered: Course, free: 
     at_floor = _rms(_last_quarter(steered.sizes)) <= _FLOOR * _noise_floor(twin, truth, samples)
     if outcome != "stabilised" and not at_floor:
         return outcome
-    step = discretize(twin.model.small.evaluate(truth[None]), twin.model.step).transition[0]
+    if system.nonlinear:
+        step = twin.updater.learning.designer.sampled(truth, "exact").A
+    else:
+        step = discretize(twin.model.small.evaluate(truth[None]), twin.model.step).transition[0]
     radius = spectral_radius(step) if np.isfinite(step).all() else np.inf
     # A plant that starts at an unstable equilibrium stays there without control, but only by luck.
     if better or (at_floor and radius > 1 - 1e-9):
@@ -80,6 +86,15 @@ def trend(sizes: Array, *, driven: bool) -> str:
     return "stabilised" if settled else "not stabilised"
 
 
+def _held(steered: Course, free: Course) -> str:
+    """Like `trend`, for distances from a steady state. A limit cycle has stopped growing too."""
+    if (outcome := trend(steered.sizes, driven=True)) != "stabilised":
+        return outcome
+    late = _rms(_last_quarter(steered.sizes))
+    near = late <= _NEAR * max(steered.sizes[0], _rms(_last_quarter(free.sizes)))
+    return outcome if near else "not stabilised"
+
+
 def _does_better(case: Case, steered: Course, free: Course, driven: bool) -> bool:
     """Whether control shrank what it was to shrink, over the whole run or its last quarter."""
     if setpoint := case.control.setpoint:
@@ -105,7 +120,8 @@ def _noise_floor(twin: Twin, truth: Array, samples: int) -> float:
         # The loop's next states are the last inputs, which some unknowns follow at once.
         units = np.eye(system.G.shape[1])[system.F.shape[1] :]
         rest = np.zeros(model.small.states)
-        lifting = np.column_stack([lifting, *(model.lift(rest, unit, truth) for unit in units)])
+        base = model.lift(rest, 0 * units[0], truth)
+        lifting = np.column_stack([lifting, *(model.lift(rest, u, truth) - base for u in units)])
     states, measure = lifting.shape[1], lifting.T @ (system.size_matrix(truth) @ lifting)
     return float(np.sqrt(np.trace(measure @ covariance[:states, :states])))
 

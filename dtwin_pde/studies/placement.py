@@ -74,6 +74,11 @@ def place(
     check_count("the number of sensors", sensors)
     check_number("spacing", spacing)
     system, ranks = case.system, Ranks(comm)
+    if system.nonlinear:
+        raise InputError(
+            "sensors are placed for linear models only, whose information does not depend on the "
+            "state's path. Compare a few layouts by `dtwin study`, or write the model's tangent"
+        )
     if not len(system.parameters):
         raise InputError("the case has no unknown parameter to learn about")
     if keep is None:

@@ -1,8 +1,8 @@
 """Many closed-loop runs of a case, each beside an LQG controller that knows the parameters."""
 
-import copy
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -19,7 +19,9 @@ from dtwin_pde.plants.simulated import SimulatedPlant
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.diagnostics import assess_numerics
+from dtwin_pde.runs.holding import Held, held_state
 from dtwin_pde.runs.run import planned_samples
+from dtwin_pde.runs.uncontrolled import Uncontrolled
 from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
 
 _CHECKS = {
@@ -144,7 +146,7 @@ def study(
 def _one_run(case: Case, seed: int) -> dict[str, Any]:
     twin, plant = case.twin(seed), case.simulated_plant(seed)
     with np.errstate(all="ignore"):
-        free = _without_control(case, copy.copy(plant))
+        free = _without_control(case, plant)
     cost, stabilized, used = _play(case, twin, plant, free)
     reference_cost, reference_stabilized, _ = _play(case, *_reference(case, seed), free)
     truth = plant.truth
@@ -169,7 +171,7 @@ def _reference(case: Case, seed: int) -> tuple[Twin, SimulatedPlant]:
     """Return the controller that knows the parameters, and the same plant without its faults."""
     plant = case.varied(plant=replace(case.plant or Plant(), faults=())).simulated_plant(seed)
     control = replace(case.control, observer="kalman", scheme=None)
-    if plant.varies or case.system.signals:
+    if plant.varies or case.system.signals or case.system.nonlinear:
         return InformedTwin(case.model, control), plant
     return Twin(case.model.knowing(plant.truth), UNLEARNING, control), plant
 
@@ -186,10 +188,12 @@ def _play(
 ) -> tuple[float, bool, list[Sample]]:
     """Return the cost, whether the plant was stabilised, and the samples as the twin used them."""
     squares, sizes, outputs, used = 0.0, [], [], list[Sample]()
+    held = None
     try:
         for left in reversed(range(planned_samples(case))):
-            norm = plant.norm
-            sizes.append(plant.size)
+            held = _held(case, plant, held)
+            norm = held.distance(plant) if held else plant.norm
+            sizes.append(norm if held else plant.size)
             outputs.append(plant.outputs)
             if not max(norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
                 return OVERFLOW, False, used
@@ -197,7 +201,8 @@ def _play(
                 twin.tell(plant.truth)
             u = twin.step(plant.measure(), d=plant.d)
             twin.record_last(used)
-            squares += norm**2 + u @ u
+            effort = u - held.inputs if held else u
+            squares += norm**2 + effort @ effort
             if left:
                 plant.advance(u)
         twin.confirm()
@@ -208,13 +213,23 @@ def _play(
 
 
 def _without_control(case: Case, plant: SimulatedPlant) -> Course:
-    sizes, outputs = [], []
+    sizes, outputs, held = [], [], None
+    resting = case.operation.inputs if case.system.nonlinear else np.zeros(len(case.system.inputs))
+    free = Uncontrolled(plant, resting)
     for _ in range(planned_samples(case)):
-        sizes.append(plant.size)
-        outputs.append(plant.outputs)
-        if sizes[-1] < OVERFLOW:
-            plant.advance(np.zeros(len(case.system.inputs)))
+        held = _held(case, free.plant, held)
+        sizes.append(free.size(held.distance(free.plant) if held else free.plant.size))
+        outputs.append(free.values(free.plant.outputs))
+        free.advance()
     return Course(np.array(sizes), np.array(outputs))
+
+
+def _held(case: Case, plant: SimulatedPlant, last: Held | None) -> Held | None:
+    """Return the steady state from which a nonlinear plant's cost counts, if it has one."""
+    if plant.system.nonlinear and (last or not plant.sample):
+        with suppress(NumericalError):
+            return held_state(plant, case.control, last)
+    return last
 
 
 def _performance(costs: Array, stabilized: Array) -> Performance:

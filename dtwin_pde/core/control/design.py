@@ -11,6 +11,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
 from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.control.observers import OBSERVERS
+from dtwin_pde.core.control.operating_points import OperatingPoints
 from dtwin_pde.core.control.riccati import solve_riccati
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.core.filters.model import Model
@@ -31,7 +32,8 @@ class Gains:
     `held` has the value of each failed actuator, and NaN for the others.
 
     With signals, K is for their values `signals`. The feedback law finds it as they change, by
-    `Designer.design_under`, which guards it with the posterior draws `rivals`.
+    `Designer.design_under`, which guards it with the posterior draws `rivals`. For a nonlinear
+    model they are the disturbances and the set points, and K is for the steady state at `stand_in`.
     """
 
     estimate: Array
@@ -40,6 +42,11 @@ class Gains:
     held: Array | None = None
     signals: Array | None = None
     rivals: Array | None = None
+    stand_in: Array | None = None
+
+    @property
+    def designed_at(self) -> Array:
+        return self.estimate if self.stand_in is None else self.stand_in
 
 
 @dataclass(frozen=True)
@@ -79,6 +86,11 @@ class Designer:
                 f"the coefficients depend on {', '.join(system.signals.names)}, so no fixed "
                 'observer gain suits them; control.observer must be "kalman"'
             )
+        if system.nonlinear and (self.observer.fixed_gain or control.scheme not in (None, "exact")):
+            raise InputError(
+                'for a nonlinear model, control.observer must be "kalman", with no control.scheme'
+            )
+        self.points = OperatingPoints(model, self.objective) if model.nonlinear else None
         weight = dense(lifting.T @ (self.objective.state_weight @ lifting))
         self._state_weight = np.pad(weight, (0, added))
         self.input_weight = dense(self.objective.input_weight)
@@ -97,16 +109,22 @@ class Designer:
 
         Its state is that of `model.small`, followed by the last `memory` inputs, latest first.
         Inputs that are `held`, as in `Gains`, become constant loads. Any signals stand still, at
-        the values `signals` or else at typical ones.
+        the values `signals` or else at typical ones. A nonlinear model gives its tangent, in
+        deviations from the steady state; it is NaN where there is none.
         """
         model, inputs = self.model, len(self.input_weight)
-        if signals is not None:
-            parameters = model.small.parameters.with_signals(parameters, signals)
-        matrices = model.small.evaluate(np.atleast_2d(parameters))
+        if self.points:
+            matrices = self.points.tangents(np.atleast_2d(parameters), signals)
+        else:
+            if signals is not None:
+                parameters = model.small.parameters.with_signals(parameters, signals)
+            matrices = model.small.evaluate(np.atleast_2d(parameters))
         step = discretize_delayed(matrices, model.step, [model.step] * self.memory, scheme)
         B, F, older = np.split(step.gain, [inputs, matrices.G.shape[2]], axis=2)
         D, E = np.split(matrices.D, [F.shape[2]], axis=2)
         A, C = step.transition, matrices.C
+        if self.points:
+            F, D = np.zeros_like(F), np.zeros_like(D)
         Q = np.zeros_like(A[:1]) if step.noise is None else step.noise
         if self._added:
             states, size = A.shape[1], A.shape[1] + self._added
@@ -129,7 +147,7 @@ class Designer:
         estimate = posterior.estimate
         if not self.model.small.evaluate(estimate[None]).finite:
             estimate = posterior.draws(_RIVALS)[0]
-        if self.model.small.signals:
+        if self.model.small.signals or self.points:
             none = np.zeros((len(self.input_weight), len(self._state_weight)))
             self._last = Gains(estimate, none, None, self.held, None, posterior.draws(_RIVALS))
         else:
@@ -139,9 +157,8 @@ class Designer:
     def design_under(self, gains: Gains, signals: Array) -> Gains:
         """Return the gains of the same estimate, for signals that stay at these values."""
         assert gains.rivals is not None
-        extended = self.model.small.parameters.with_signals
-        rivals = extended(gains.rivals, signals)
-        K = self._solved(extended(gains.estimate, signals), gains.held, lambda: rivals).K
+        rivals = gains.rivals
+        K = self._solved(gains.designed_at, gains.held, lambda: rivals, signals).K
         self._last = replace(gains, K=K, signals=signals)
         return self._last
 
@@ -164,13 +181,19 @@ class Designer:
         self._last = state.gains
         self.held = state.gains.held
 
-    def _solved(self, estimate: Array, held: Array | None, draws: Callable[[], Array]) -> Gains:
-        twin = self.sampled(estimate, self.scheme)
-        K = self._safe_feedback(twin, estimate, draws) if twin.B.size else twin.B.T
+    def _solved(
+        self,
+        estimate: Array,
+        held: Array | None,
+        draws: Callable[[], Array],
+        signals: Array | None = None,
+    ) -> Gains:
+        twin = self.sampled(estimate, self.scheme, None, signals)
+        K = self._safe_feedback(twin, estimate, draws, signals) if twin.B.size else twin.B.T
         L = self._safe_injection(twin) if self.observer.fixed_gain else None
         if held is not None and (working := np.isnan(held)).any():
             # The failed ones keep their commands, or nothing would show that they act again.
-            without = self._attempt(self.sampled(estimate, self.scheme, held))[1]
+            without = self._attempt(self.sampled(estimate, self.scheme, held, signals))[1]
             K = K if without is None else np.where(working[:, None], without, K)
         return Gains(estimate, K, L, held)
 
@@ -179,7 +202,9 @@ class Designer:
         X, K = solve_riccati(discount * twin.A, discount * twin.B, *weights)
         return float(np.trace(X)), K
 
-    def _safe_feedback(self, twin: Sampled, estimate: Array, draws: Callable[[], Array]) -> Array:
+    def _safe_feedback(
+        self, twin: Sampled, estimate: Array, draws: Callable[[], Array], signals: Array | None
+    ) -> Array:
         try:
             cost, K = self._feedback(twin)
             problem = "is wild, with a cost-to-go far above that of most posterior draws"
@@ -189,7 +214,7 @@ class Designer:
             self._vetted_cost = min(self._vetted_cost, cost)
             return K
 
-        rivals = [self._attempt(self.sampled(draw, self.scheme)) for draw in draws()]
+        rivals = [self._attempt(self.sampled(draw, self.scheme, None, signals)) for draw in draws()]
         cheap = sorted((rival for rival in rivals if _WILD * rival[0] < cost), key=lambda r: r[0])
         safe = cheap[len(cheap) // 3][1] if cheap else None
         if K is not None and 2 * len(cheap) <= _RIVALS:
@@ -204,7 +229,9 @@ class Designer:
         if safe is None:
             remedy = "its last gain" if self._last else "no feedback"
             safe = self._last.K if self._last else np.zeros_like(twin.B.T)
-        where = self.model.system.parameters.describe(estimate)
+        where = self.model.system.parameters.describe(
+            np.append(estimate, () if signals is None else signals)
+        )
         self.notes.add("gain", f"The Riccati gain at {where} {problem}. The twin used {remedy}.")
         return safe
 

@@ -7,6 +7,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.riccati import solve_riccati
+from dtwin_pde.core.filters.extended import ExtendedFilter
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.systems.system import Matrices
 
@@ -33,3 +34,7 @@ class KalmanObserver(KalmanFilter):
 
     def take_over(self, earlier: Self) -> None:
         """The history has told it all that its predecessor knew."""
+
+
+class ExtendedObserver(KalmanObserver, ExtendedFilter):
+    """The same for a nonlinear model."""

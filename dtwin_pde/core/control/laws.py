@@ -7,6 +7,7 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.observers import Observer
 from dtwin_pde.core.control.riccati_law import RiccatiLaw
 from dtwin_pde.core.control.scheduled_law import ScheduledLaw
+from dtwin_pde.core.control.steady_law import SteadyLaw
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.storage import State
 
@@ -35,5 +36,7 @@ class FeedbackLaw(Protocol):
 
 
 def feedback_law(designer: Designer, gains: Gains, observer: Observer) -> FeedbackLaw:
+    if designer.points:
+        return SteadyLaw(designer, gains, observer)
     law = ScheduledLaw if designer.model.small.signals else RiccatiLaw
     return law(designer, gains, observer)

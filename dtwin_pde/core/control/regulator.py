@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop, count_stable
 from dtwin_pde.core.control.design import Designer, Gains
-from dtwin_pde.core.control.kalman_observer import KalmanObserver
+from dtwin_pde.core.control.kalman_observer import ExtendedObserver, KalmanObserver
 from dtwin_pde.core.control.laws import feedback_law
+from dtwin_pde.core.control.observers import Observer
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import FilterState, KalmanFilter
 from dtwin_pde.core.filters.record import Sample
@@ -38,7 +39,8 @@ class Regulator:
         self.designer = designer
         model, start = designer.model, designer.objective.observer_initial
         matrices = model.small.evaluate(gains.estimate[None], initial=belief)
-        self.observer = designer.observer(matrices, designer.scheme, gains.L)
+        kind: type[Observer] = ExtendedObserver if matrices.nonlinear else designer.observer
+        self.observer = kind(matrices, designer.scheme, gains.L)
         self._twofold = not isinstance(self.observer, KalmanObserver)
         self.watcher = (
             self.observer
@@ -71,7 +73,7 @@ class Regulator:
     def closed_loop(self, parameters: Array, unused: Array | None = None) -> ClosedLoop:
         """Return the loop that the present gains close around a plant, or a stack of them."""
         designer, gains = self.designer, self.gains
-        twin = designer.sampled(gains.estimate, designer.scheme, gains.held, gains.signals)
+        twin = designer.sampled(gains.designed_at, designer.scheme, gains.held, gains.signals)
         plant = designer.sampled(parameters, designer.model.time.scheme, gains.held, gains.signals)
         return ClosedLoop.of(plant, twin, gains.K, *self.observer.present_gains(twin, unused))
 

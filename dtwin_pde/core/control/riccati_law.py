@@ -10,6 +10,7 @@ from dtwin_pde.core.control.observers import Observer
 from dtwin_pde.core.control.targets import Feedforward
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.storage import State, restored, stored
+from dtwin_pde.systems.steady import Steady
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,25 @@ class _Memory:
 
 
 class RiccatiLaw:
-    def __init__(self, designer: Designer, gains: Gains, observer: Observer) -> None:
+    """With a `steady` state, inputs, states and set points count from there."""
+
+    def __init__(
+        self, designer: Designer, gains: Gains, observer: Observer, steady: Steady | None = None
+    ) -> None:
         small = designer.model.small
         self.gains = gains
         self._observer = observer
         self._tracking = bool(designer.objective.tracked)
-        steered = gains.K.size and (self._tracking or small.F.terms)
-        self._feedforward = Feedforward(designer, gains) if steered else None
         self._inputs, self._added = len(small.inputs), gains.K.shape[1] - small.states
+        self._at_rest: Array | None = None
+        loaded, origin = bool(small.F.terms), np.zeros(self._inputs)
+        if steady:
+            loaded, origin = gains.held is not None, steady.forcing[: self._inputs]
+            self._at_rest = origin - gains.K @ np.append(
+                steady.state, np.tile(origin, designer.memory)
+            )
+        steered = gains.K.size and (self._tracking or loaded)
+        self._feedforward = Feedforward(designer, gains, origin) if steered else None
         sizes = gains.K.shape[1], len(small.outputs), self._added
         self._memory = _Memory(*map(np.zeros, sizes))
 
@@ -60,7 +72,7 @@ class RiccatiLaw:
         u = self.gains.K @ (np.concatenate([state, memory.inputs]) if self._added else state)
         if self._feedforward:
             u += self._feedforward.offset(known, setpoint, memory.correction, memory.residual)
-        return u
+        return u if self._at_rest is None else u + self._at_rest
 
     def snapshot(self) -> State:
         return stored(self._memory)

@@ -75,7 +75,7 @@ def describe_spill_over(model: Model, radii: Radii) -> str:
 
 def spill_over_at(model: Model, control: Control, parameters: Array) -> str | None:
     """Return a warning if the loop spills over at these parameters, or could not be tried."""
-    if not (model.basis and model.system.inputs):
+    if not (model.basis and model.system.inputs) or model.nonlinear:
         return None
     try:
         radii = loop_radii(Designer(model, control, Notes()), parameters)

@@ -20,10 +20,13 @@ class Feedforward:
     The observer knows the input that was really applied, so limits cause no wind-up.
     """
 
-    def __init__(self, designer: Designer, gains: Gains) -> None:
+    def __init__(self, designer: Designer, gains: Gains, origin: Array | float = 0.0) -> None:
+        """Inputs are counted from `origin`."""
         # With no actuator left, it goes on asking for what would be right if they acted again.
-        held = gains.held if gains.held is not None and np.isnan(gains.held).any() else None
-        twin, K = designer.sampled(gains.estimate, designer.scheme, held, gains.signals), gains.K
+        held = (
+            gains.held - origin if gains.held is not None and np.isnan(gains.held).any() else None
+        )
+        twin, K = designer.sampled(gains.designed_at, designer.scheme, held, gains.signals), gains.K
         A, B, (inputs, states) = twin.A, twin.B, K.shape
         self._tracked = designer.objective.tracked
         self._loads, self._bias = twin.F, twin.D[self._tracked]

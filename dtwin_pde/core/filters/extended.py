@@ -10,7 +10,7 @@ from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters, after_reset
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.systems.covariance import square_root
-from dtwin_pde.systems.linearisation import linearised
+from dtwin_pde.systems.linearisation import forcing_of, linearised, outputs
 from dtwin_pde.systems.system import Matrices
 
 
@@ -57,8 +57,10 @@ class ExtendedFilter(KalmanFilter):
         expected, seen, noise, _ = (each[0] for each in self._ahead(sample).sensed)
         return (sample.z - expected[:, 0]) / np.sqrt((seen**2).sum(axis=1) + noise.diagonal())
 
+    def outputs(self, state: Array, known: Array) -> Array:
+        return outputs(self.matrices, state[None], forcing_of(self.matrices, known))[0]
+
     def sense_at(self, known: Array) -> None:
-        """Take C and D at the present mean, as one that has just been restored must."""
         if self._bent:
             self._ahead(Sample(0.0, np.empty(0), known, np.empty(0)))
             self._take_tangent(known)

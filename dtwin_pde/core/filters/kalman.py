@@ -135,6 +135,12 @@ class KalmanFilter:
         gain[:, kept] = self.root @ seen.T
         return gain
 
+    def outputs(self, state: Array, known: Array) -> Array:
+        return self.C @ state + self.D @ known
+
+    def sense_at(self, known: Array) -> None:
+        """Bring C and D up to date with a belief that came from elsewhere. Here they are fixed."""
+
     def snapshot(self) -> FilterState:
         return FilterState(self.mean, self.root, self.innovations)
 

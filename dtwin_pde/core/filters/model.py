@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from types import EllipsisType
@@ -32,6 +33,8 @@ from dtwin_pde.discretization.reduction.reference import Reference, reference
 from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.discretization.reduction.signal_reference import SignalReference, signal_reference
+from dtwin_pde.discretization.steady_states import small_steady_state, starting_steady
+from dtwin_pde.discretization.steady_tangent import about_steady_states
 from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.kernels.lanes import WIDTH
 from dtwin_pde.ranks import Communicator, Ranks
@@ -43,6 +46,7 @@ from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.signal_ranges import check_small, planned
+from dtwin_pde.systems.steady import NoSteadyStateError, before_start, initial_state
 from dtwin_pde.systems.system import System
 
 _FINER = 20  # how much more exact the full-order likelihood is than the reduced one
@@ -60,6 +64,8 @@ class Model:
         system: the system at full order.
         small: the system that the filters run: `system` itself, or its projection, followed by
             the states of its sensors.
+        nonlinear: for a nonlinear system, the same, unless `small` is its tangent.
+        operation: where such a system is to be held.
         basis: the reduction and its validated error, if there is one.
     """
 
@@ -89,9 +95,9 @@ class Model:
         self.small = eliminated(lean.projected)
         self.nonlinear: System | None = None
         if system.nonlinear:
-            width = np.eye(system.G.shape[1])[len(system.inputs)]
-            forcing = operation.forcing if operation else width
-            self.small = self.nonlinear = tuned(self.small, time, self.step, forcing)
+            self.small = self.nonlinear = self._prepared(self.small)
+            if reduction.linearize:
+                self.small = self._tangent(self.nonlinear)
         system.note_changes(self.notes)
         check_ramps(system, time.inputs)
         if not system.is_ode:
@@ -117,6 +123,24 @@ class Model:
                 f"{reduction.tolerance:g}. {ADVICE[basis.limit]}",
             )
 
+    def in_small_terms(self, operation: Operation) -> Operation:
+        guess = operation.guess
+        return replace(operation, guess=None if guess is None else self.restrict(guess))
+
+    def _prepared(self, small: System) -> System:
+        system = self.system
+        if system.nonlinear and system.nonlinear.starts_steady:
+            with _as_input_error(""):
+                near = initial_state(system, system.parameters.median())
+            small = starting_steady(small, self.restrict(near))
+        return tuned(small, self.time, self.step, (self.operation or before_start(system)).forcing)
+
+    def _tangent(self, small: System) -> System:
+        operation = self.in_small_terms(self.operation or before_start(small))
+        with _as_input_error("reduction.linearize: at the prior's median, "):
+            near = small_steady_state(small.evaluate(small.parameters.median()[None]), operation)
+        return about_steady_states(small, operation, near)
+
     def check_signals(self, rows: Array) -> None:
         """Refuse values that the system does not allow, and warn of those beyond the basis."""
         assert self.system.signals is not None
@@ -125,7 +149,7 @@ class Model:
             self.system.signals.note_strays(rows, self.notes)
 
     def without_sensor_noise(self, C: Array) -> Array:
-        """Return output matrices that do not read the states of the correlated noise."""
+        """Return output matrices, or states, without the states of the correlated noise."""
         if not self.small.noise_states:
             return C
         plain = C.copy()
@@ -181,6 +205,8 @@ class Model:
         model, none = copy.copy(self), Parameters({})
         model.system = replace(self.system.at(parameters), parameters=none)
         model.small = replace(self.small.at(parameters), parameters=none)
+        if self.nonlinear:
+            model.nonlinear = replace(self.nonlinear.at(parameters), parameters=none)
         model._lifting = self._lifting.knowing(parameters)
         model.time = replace(self.time, update_every=limits.SAMPLES)
         return model
@@ -227,9 +253,9 @@ class Model:
     def lifting_at(self, parameters: Array) -> Matrix:
         return self._lifting.matrix(self.system.completed(parameters))
 
-    def lift(self, states: Array, known: Array, parameters: Array) -> Array:
+    def lift(self, states: Array, known: Array, parameters: Array, time: float = 0.0) -> Array:
         """Return full states for small ones, shape (n,) or (n, k). `known` is as in `Sample`."""
-        return self._lifting.lift(states, known, self.system.completed(parameters))
+        return self._lifting.lift(states, known, self.system.completed(parameters), time=time)
 
     def restrict(self, state: Array) -> Array:
         return self._lifting.restrict(state)
@@ -282,3 +308,11 @@ class Model:
     ) -> Array:
         """Return the log-likelihood of each parameter vector without time.scheme's error."""
         return absorb(filters_of(self.small, parameters, "exact", initial), record)
+
+
+@contextmanager
+def _as_input_error(lead: str) -> Iterator[None]:
+    try:
+        yield
+    except NoSteadyStateError as error:
+        raise InputError(f"{lead}{error}") from None

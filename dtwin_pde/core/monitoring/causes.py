@@ -14,6 +14,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
+from dtwin_pde.core.filters.extended import filter_of
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record, Sample
@@ -65,7 +66,7 @@ class Evidence(NamedTuple):
 def rank_causes(model: Model, estimate: Array, evidence: Evidence) -> list[Cause]:
     """Return the causes, best first."""
     with np.errstate(all="ignore"):
-        filter_ = KalmanFilter(
+        filter_ = filter_of(
             model.small.evaluate(estimate[None], initial=evidence.start), model.time.scheme
         )
         trace = _Trace(filter_, evidence)

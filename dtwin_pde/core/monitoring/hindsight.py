@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.filters.kalman import KalmanFilter
+from dtwin_pde.core.filters.extended import filter_of
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.monitoring.bursts import Burst, worst_burst
@@ -130,7 +130,7 @@ class Hindsight:
         """Return them, and how they answer to an error in each reading of the first rows."""
         model, outputs = self._model, record.z.shape[1]
         matrices = model.small.evaluate(self._parameters.from_latent(latent[None]))
-        filter_ = KalmanFilter(matrices, model.time.scheme)
+        filter_ = filter_of(matrices, model.time.scheme)
         errors, found, responses = np.zeros((len(filter_.mean), rows * outputs)), [], []
         for row, sample in enumerate(record):
             filter_.advance(sample)

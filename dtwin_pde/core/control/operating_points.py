@@ -1,0 +1,74 @@
+"""The steady states of a nonlinear model that the feedback holds, and the tangents there."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.filters.model import Model
+from dtwin_pde.discretization.steady_states import small_steady_state, steady_states
+from dtwin_pde.systems.linearisation import linearised
+from dtwin_pde.systems.operation import Operation
+from dtwin_pde.systems.steady import NoSteadyStateError, Steady
+from dtwin_pde.systems.system import Matrices
+
+
+class OperatingPoints:
+    """`demands` are the disturbances followed by the set points; by default, those of the case.
+
+    Every search starts from the steady state at the prior's median. So all stay on its branch, and
+    none depends on what was asked before.
+    """
+
+    def __init__(self, model: Model, objective: Objective) -> None:
+        assert model.nonlinear is not None
+        self._small = model.nonlinear
+        given = model.operation.disturbances if model.operation else None
+        disturbances = np.zeros(len(model.system.disturbances)) if given is None else given
+        self._usual = model.in_small_terms(objective.operation(disturbances))
+        self._last: tuple[bytes, Steady, Matrices] | None = None
+
+    def at(self, parameters: Array, demands: Array | None) -> tuple[Steady, Matrices]:
+        """Return the steady state and the tangent for one parameter vector, or raise the cause."""
+        key = np.append(parameters, () if demands is None else demands).tobytes()
+        last = self._last  # another thread may replace it
+        if last is None or last[0] != key:
+            matrices, start = self._small.evaluate(parameters[None]), self._anchor
+            steady = small_steady_state(matrices, self._operation(demands), start and start.state)
+            last = key, steady, linearised(matrices, steady.state[None], steady.forcing)
+            self._last = last
+        return last[1:]
+
+    def tangents(self, parameters: Array, demands: Array | None) -> Matrices:
+        """Return those for shape (N, p). They are NaN where there is no steady state."""
+        near = None
+        for row in parameters[:: max(len(parameters) // 2, 1)]:
+            with suppress(NoSteadyStateError):
+                near, tangent = self.at(row, demands)
+                if len(parameters) == 1:
+                    return tangent
+                break
+        matrices, operation = self._small.evaluate(parameters), self._operation(demands)
+        if near is None:
+            nowhere = np.full((len(parameters), self._small.states), np.nan)
+            steady = Steady(nowhere, operation.forcing)
+        else:
+            steady = steady_states(matrices, operation, near)
+        tangent = linearised(matrices, steady.state, steady.forcing)
+        return replace(tangent, A=tangent.A + 0 * steady.state[:, :1, None])
+
+    def _operation(self, demands: Array | None) -> Operation:
+        if demands is None:
+            return self._usual
+        disturbances, setpoint = np.split(demands, [len(self._usual.disturbances)])
+        return replace(self._usual, disturbances=disturbances, setpoint=setpoint)
+
+    @cached_property
+    def _anchor(self) -> Steady | None:
+        matrices = self._small.evaluate(self._small.parameters.median()[None])
+        with suppress(NoSteadyStateError):
+            return small_steady_state(matrices, self._usual)
+        return None
