@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.degrees import substituted, symbol, total
+from dtwin_pde.fem.degrees import ZERO, substituted, symbol, total
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.state_terms import StateTerms
 from dtwin_pde.systems.coordinates import AXES
@@ -46,6 +46,12 @@ class LumpedCapacity:
             fields[name := f"share {len(fields)}"] = values
             return symbol(name)
 
+        def part(amplitude: Expression, values: Array) -> Expression:
+            # One region's law may be undefined at the values that another takes.
+            share = field(values)
+            term = product(amplitude, share)
+            return term if values.all() else apply("where", share, term, ZERO)
+
         for slot in range(counts.max()):
             # A point with fewer nodes repeats one, with no load.
             nodes = loaded.indices[loaded.indptr[:-1] + np.minimum(slot, counts - 1)]
@@ -53,7 +59,7 @@ class LumpedCapacity:
             rows.append(whole[nodes])
             parts = [field(block[points, nodes] * (slot < counts)) for block in blocks]
             load = total(*map(product, term.expressions, parts))
-            ratio = total(*(product(a, field(share[nodes])) for a, share in self.shares.items()))
+            ratio = total(*(part(a, share[nodes]) for a, share in self.shares.items()))
             ratio = substituted(ratio, {self.state: symbol(variables[-1])})
             expressions.append(apply("/", load, ratio))
         return PointTerm(
@@ -83,10 +89,10 @@ def lumped_capacity(
         for amplitude, shape in pairs:
             column = integral.matrix(shape, parameters).at(median).toarray()[:, 0]
             masses[amplitude] = masses.get(amplitude, 0.0) + column
-    lumped = sum(
-        np.where(mass != 0, mass * state.at_points(a, space.places)(median[None])[0], 0.0)
-        for a, mass in masses.items()
-    )
+    lumped = np.zeros(space.size)
+    for amplitude, own in masses.items():
+        values = state.at_points(amplitude, space.places)(median[None])[0]
+        lumped += own * np.where(own != 0, values, 0.0)
 
     def joined(values: Array) -> Array:
         return np.bincount(space.joins.leaders, values, space.size)[space.joins.leaders]

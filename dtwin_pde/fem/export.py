@@ -1,13 +1,14 @@
 """From matrices over all values of a space to a `System` over the free ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Matrix
-from dtwin_pde.errors import Notes, about
+from dtwin_pde.errors import InputError, Notes, about
 from dtwin_pde.fem.actuation import Driver, read_actuators
 from dtwin_pde.fem.devices import Column, has_unknown_point
 from dtwin_pde.fem.dynamics import dynamics
@@ -144,7 +145,21 @@ def export(
         nonlinear=nonlinear,
     )
     delay = [each.delay if isinstance(each, Actuator) else 0.0 for each in actuators]
-    return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)
+    with _explaining_structure(system):
+        return with_rig(system, delay=delay or 0.0, lag=readings.lags, noise=noise, initial=initial)
+
+
+@contextmanager
+def _explaining_structure(system: System) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if system.nonlinear and "is singular" in str(error):
+            error.args = (
+                f"{error} Only the linear terms count here: an unknown without a rate of change "
+                "cannot be found from a nonlinear equation, so give it a small mass or capacity.",
+            )
+        raise
 
 
 def _warn_of_unlagged_share(

@@ -14,7 +14,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.symbols import Symbol
+from dtwin_pde.fem.symbols import Symbol, UnknownField
 
 COMPLEX = (
     "complex values are not supported: write the real and the imaginary part as the two "
@@ -137,7 +137,8 @@ def _operand_types(error: BaseException) -> set[str]:
     if not isinstance(error, TypeError):
         return set()
     names = re.findall(r"\b[A-Z]\w+", str(error))
-    return {name for name in names if name in ("Measure", "Function") or name in classes.__all__}
+    others = ("Measure", "Function", UnknownField.__name__)
+    return {name for name in names if name in others or name in classes.__all__}
 
 
 def _remedy(error: BaseException) -> str:

@@ -19,7 +19,7 @@ from dtwin_pde.fem.peclet import Peclet
 from dtwin_pde.fem.regions import by_region
 from dtwin_pde.fem.requirements import Condition, Requirement, named
 from dtwin_pde.fem.space import Space
-from dtwin_pde.fem.state_terms import StateTerms, Summand
+from dtwin_pde.fem.state_terms import StateTerms, Summand, explaining_state
 from dtwin_pde.fem.tensors import as_rows, check_definite, is_tensor
 from dtwin_pde.systems.coordinates import AXES, mistaken_for_state, parse_in_space
 from dtwin_pde.systems.devices import Actuator
@@ -238,7 +238,8 @@ class TermBuilder:
 
     def _parsed(self, given: Any, names: tuple[str, ...]) -> Expression:
         names = (*names, *self.state.names)
-        expression = parse_in_space(given, self.space.domain.axes, names)
+        with explaining_state(self.state.names):
+            expression = parse_in_space(given, self.space.domain.axes, names)
         if warning := mistaken_for_state(given, names):
             self.notes.add(warning, warning)
         return self.state.folded(expression)

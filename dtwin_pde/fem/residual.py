@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import has_type
@@ -22,6 +21,7 @@ from dtwin_pde.fem.integrands import monomials, scalar_integrand, unwrapped
 from dtwin_pde.fem.measures import SYMBOLS, places
 from dtwin_pde.fem.point_terms import PointIntegral, point_terms
 from dtwin_pde.fem.quadrature_rules import by_rule, named_rule, positive_metadata, reference_cell
+from dtwin_pde.fem.symbols import UnknownField
 from dtwin_pde.fem.translation import translated
 from dtwin_pde.fem.user_forms import FormReader
 from dtwin_pde.systems.expressions import OPERATIONS, Expression, apply
@@ -44,7 +44,7 @@ class Residual:
 
     def __init__(self, reader: FormReader, given: Any) -> None:
         self._reader, self._space = reader, reader.space
-        self._field = field = fem.Function(reader.space.functions, name="y")
+        self._field = field = UnknownField(reader.space.functions, name="y")
         field.x.array[:] = np.nan  # so that a copy of its values cannot pass for the field
         _check_signature(given)
         form = reader.form(lambda symbols: given(field, reader.space.test, symbols))

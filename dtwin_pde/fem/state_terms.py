@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,7 +28,19 @@ from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import signals_in
 
+_USUAL_NAMES = ("T", "c", "C", "theta", "state")
 _CHECKED_PLACES = 5  # from the lowest initial value to the highest
+
+
+@contextmanager
+def explaining_state(names: tuple[str, ...]) -> Iterator[None]:
+    """Say how to use the state, if it has no name and an unknown one looks like it."""
+    try:
+        yield
+    except InputError as error:
+        if not names and any(f"unknown name {name!r}" in str(error) for name in _USUAL_NAMES):
+            error.args = (f"{error} To use the state, name it in pde.state.",)
+        raise
 
 
 class Summand(NamedTuple):

@@ -1,10 +1,11 @@
-"""The UFL symbols of parameters and signals, which refuse to pass for numbers."""
+"""The UFL symbols of parameters, signals and the field, which refuse to pass for numbers."""
 
 import sys
 from numbers import Real
 from typing import Any, NoReturn
 
 import ufl
+from dolfinx import fem
 
 _OURS = ("ufl", "ffcx", "dolfinx", "dtwin_pde")
 
@@ -38,6 +39,13 @@ class SignalSymbol(Symbol):
         return not super().__eq__(other)
 
     __hash__ = ufl.Constant.__hash__
+
+
+class UnknownField(fem.Function):
+    """Of a plain Function, math.exp never returns either."""
+
+    def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("the field has no value yet")
 
 
 def _asked_by_user() -> bool:

@@ -1,5 +1,6 @@
 """Nonlinear PDEs, against the residuals and Jacobians that dolfinx assembles."""
 
+import math
 import runpy
 from pathlib import Path
 
@@ -256,6 +257,8 @@ def test_a_scalar_pde_that_turns_out_linear_takes_the_linear_routes():
     ("given", "message"),
     [
         ({"state": "k"}, "the name 'k' is taken"),
+        ({"state": None, "source": "exp(T)"}, "name it in pde.state"),
+        ({"capacity": "x < 0.5", "diffusion": "exp(T)"}, "Only the linear terms count"),
         ({"state": "t"}, "the name 't' is taken"),
         ({"boundary": {"1": {"dirichlet": "T"}}}, "Dirichlet value cannot use the state"),
         ({"diffusion": "T - 1"}, "initial mean is T = 0: must be non-negative"),
@@ -276,6 +279,7 @@ def test_a_scalar_pde_is_refused_with_the_reason(given, message):
         (lambda y, v, p: v[0] * dx, "does not use its first argument"),
         (lambda y, v, p: dot(y, y) * dx, "no test function"),
         (lambda y, v, p: ufl.erf(y[0]) * v[0] * dx, "inside UFL's Erf"),
+        (lambda y, v, p: math.exp(2 * y[0]) * v[0] * dx, "write ufl.exp"),
         (None, "either stiffness"),
     ],
 )
