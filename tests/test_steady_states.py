@@ -112,6 +112,21 @@ def test_units_do_not_matter(first, second, pace):
     assert found.state / [a, b] == pytest.approx([2, 8], rel=1e-8)
 
 
+@pytest.mark.parametrize("spare", [True, False])
+def test_least_squares_are_found_where_the_steady_states_curve_strongly(spare):
+    """Both seek the point of a parabola that is nearest to one far outside it."""
+    if spare:
+        system = ode({"x": "q - k * p**2 - x"}, inputs=["p", "q"])
+        case = case_of(system, setpoint={"z": 0}, steady_inputs={"p": 1, "q": -3})
+    else:
+        system = ode({"x": "u - x"}, measurements=["x", "k * x**2"])
+        case = case_of(system, setpoint={"z1": 1, "z2": -3})
+    near, k = small_steady_state(system.evaluate(MEDIAN), case.operation), np.array([0.3, 1, 2])
+    found = steady_states(system.evaluate(k[:, None]), case.operation, near).forcing[:, 0]
+    assert found[1] == pytest.approx(near.forcing[0])
+    assert found - 1 + 2 * k * found * (k * found**2 + 3) == pytest.approx(0, abs=1e-7)
+
+
 def test_particles_far_from_the_median_do_not_overshoot_into_an_empty_tank():
     case, k = case_of(ode(TANKS), setpoint={"z": 4}), np.geomspace(1e-3, 1e3, 41)
     near = small_steady_state(case.system.evaluate(MEDIAN), case.operation)

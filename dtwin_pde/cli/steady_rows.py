@@ -32,8 +32,10 @@ def branch_rows(findings: Findings) -> list[list[str]]:
     rows = []
     for k, course in enumerate(findings.get("branches", [])):
         rows.append(["" if k else "folds", _course(course)])
+    if rows and findings["inputs"] and "steady_state" in findings:
+        rows[0][1] += "  (with the inputs fixed)" * (findings["branches"][0]["kind"] == "parameter")
     if folds := findings.get("folds_without_control"):
-        rows.append(["without control", f"beyond the fold at {', and '.join(name_folds(folds))}"])
+        rows.append(["without control", f"beyond the fold at {', or '.join(name_folds(folds))}"])
     if missing := findings.get("no_steady_state"):
         count = round((1 - missing["share"]) * missing["draws"])
         rows.append(["over the prior", f"{count} of {missing['draws']} draws have a steady state"])

@@ -27,9 +27,10 @@ from dtwin_pde.systems.steady_newton import (
     TOLERANCE,
     newton,
 )
+from dtwin_pde.systems.steady_pull import Pull
 from dtwin_pde.systems.system import Matrices, where_possible
 
-_MOST_TRIALS = 200
+_MOST_TRIALS = 300
 _QUICK = 0.4  # up to this ratio of two corrections, more of them cost less than a Jacobian
 _AT_REST = 1e-14  # of the terms of an equation
 _FORGOTTEN = 1e-3  # of its start: the least size of an unknown, which may be tending to 0
@@ -40,6 +41,7 @@ class _Search:
     """Where each particle is. One that is `stale` needs a Jacobian, and a `fresh` one has its own.
 
     Attributes:
+        excess: the part of a least-squares step that is left out; see `Pull`.
         floors: the least sizes of the unknowns.
         singular: who has stopped at a singular Jacobian.
     """
@@ -51,6 +53,7 @@ class _Search:
         self.inverses = np.zeros((count, points.shape[1], residuals.shape[1]))
         self.inverses[:] = 0.0 if shared is None else shared
         self.steps = -times(self.inverses, residuals)
+        self.excess = np.zeros_like(points)
         self.least = _FORGOTTEN * abs(points)
         self.floors = self.least.copy()
         self.active = np.isfinite(residuals).all(axis=1)
@@ -73,7 +76,7 @@ class _Search:
         """Take the steps after which the correction is as foreseen, and shorten the others."""
         steps, damping, fresh = self.steps[due], self.damping[due], self.fresh[due]
         inverses = self.inverses if len(due) == len(self.points) else self.inverses[due]
-        following, shares = -times(inverses, residuals), damping[:, None]
+        following, shares = -times(inverses, residuals) - self.excess[due], damping[:, None]
         off = stray(following - (1 - shares) * steps, shares * steps, sizes)
         good = off <= np.where(fresh, STRAY, _QUICK)
         taken = due[good]
@@ -111,6 +114,7 @@ class SteadyBatch:
             near.forcing[..., : self._free], (*near.state.shape[:-1], self._free)
         )
         self._start = np.hstack([near.state, inputs])
+        self._hard = self._states + len(self._tracked) * (len(self._tracked) <= self._free)
         self._shared = None
         if typical:
             with np.errstate(all="ignore"):
@@ -123,7 +127,7 @@ class SteadyBatch:
         with np.errstate(all="ignore"):
             search = self._iterated(matrices, points)
             found = search.found
-            for index in np.flatnonzero(search.singular):
+            for index in np.flatnonzero(search.singular).tolist():
                 balance = small_balance(matrices.pick(index), self._operation)
                 point = newton(replace(balance, time=self._time), points[index])
                 if point is not None:
@@ -136,9 +140,10 @@ class SteadyBatch:
         assert matrices.nonlinear is not None
         maps, alike = small_maps(matrices), matrices.nonlinear.source.alike
         search = _Search(points, self._residuals(maps, points), self._shared)
+        pull = Pull(len(points), self._free, optional=self._free > len(self._tracked))
         for _ in range(_MOST_TRIALS):
             if len(due := np.flatnonzero(search.active & search.stale)):
-                self._refresh(search, due, [each.of(due) for each in maps])
+                self._refresh(search, pull, due, [each.of(due) for each in maps])
             values = np.maximum(np.maximum(abs(points), abs(points + search.steps)), search.floors)
             sizes = sizes_of(values, self._states, alike=alike)
             search.finish(sizes, exact=self._square)
@@ -150,11 +155,16 @@ class SteadyBatch:
                 search.judge(due, trials, residuals, sizes[due])
         return search
 
-    def _refresh(self, search: _Search, due: Array, maps: Sequence[SmallMap]) -> None:
+    def _refresh(self, search: _Search, pull: Pull, due: Array, maps: Sequence[SmallMap]) -> None:
         points, residuals = search.points[due], search.residuals[due]
         jacobians = self._jacobians(maps, points)
         inverses, terms = self._inverses(jacobians), times(abs(jacobians), abs(points))
-        search.inverses[due], search.steps[due] = inverses, -times(inverses, residuals)
+        if not self._square:
+            asked = -times(inverses[:, :, self._hard :], residuals[:, self._hard :])
+            shares = pull.shares(due, points[:, self._states :], asked[:, self._states :])
+            search.excess[due] = np.nan_to_num((1 - shares[:, None]) * asked)
+        search.inverses[due] = inverses
+        search.steps[due] = -times(inverses, residuals) - search.excess[due]
         search.stale[due], search.fresh[due] = False, True
         lost = ~np.isfinite(inverses).all(axis=(1, 2))
         noise = NOISY * times(abs(inverses), terms)
@@ -189,8 +199,7 @@ class SteadyBatch:
 
     def _inverses(self, jacobians: Array) -> Array:
         """Rows beyond those that can be met count by least squares. NaN stands for singular."""
-        tracked = len(self._tracked)
-        hard = self._states + (tracked if tracked <= self._free else 0)
+        hard = self._hard
         rows, scaled, columns = balanced(jacobians[:, :hard])
         if self._square:
             inverses = _regular_inverses(scaled)

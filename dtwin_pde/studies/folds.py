@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 
@@ -23,9 +24,10 @@ from dtwin_pde.systems.system import System
 _FAR_OUT = 3.0  # standard deviations of the latent variable: the ends of a prior's range
 _WIDER = 0.25  # of a range, on each side
 _AXES, _COSTLY_AXES = 24, 6
-_STEPS, _COSTLY_STEPS = 80, 20  # in each direction
+_STEPS, _COSTLY_STEPS = 120, 30  # in each direction
 _BEYOND = (1, 3, 10)  # times the distance to an end of a range: where else to look for a state
 _JACOBIANS = 15  # for each such try
+_SAME = 1e-4  # of a range
 _NOISES = 10  # standard deviations: the least range of a set point
 
 
@@ -89,7 +91,7 @@ def courses_from(system: System, setting: Setting, at: Steady, ranks: Ranks) -> 
             return _course(system, setting, axis, np.concatenate([at.state, inputs]))
         return _course(system, fixed, axis, at.state)
 
-    return ranks.map(course, axes)
+    return ranks.map(course, _by_kind(axes))
 
 
 def courses_towards(system: System, setting: Setting, ranks: Ranks) -> list[Course]:
@@ -105,7 +107,7 @@ def courses_towards(system: System, setting: Setting, ranks: Ranks) -> list[Cour
                 return _course(system, there, axis, point, towards=axis.position(setting))
         return None
 
-    found = ranks.map(course, axes[: _COSTLY_AXES if costly else _AXES])
+    found = ranks.map(course, _by_kind(axes[: _COSTLY_AXES if costly else _AXES]))
     return [each for each in found if each]
 
 
@@ -161,6 +163,10 @@ def _axes(system: System, setting: Setting, inputs: Array) -> list[Axis]:
     return [axis for _, axis in turns if axis.low < axis.high]
 
 
+def _by_kind(axes: list[Axis]) -> list[Axis]:
+    return sorted(axes, key=lambda axis: get_args(Kind).index(axis.kind))
+
+
 def _further(axis: Axis, setting: Setting) -> Iterator[float]:
     """Yield positions on both sides, ever further out. A parameter does not change its sign."""
     here = axis.position(setting)
@@ -201,7 +207,8 @@ def _course(
                     break
             else:
                 complete &= bool(turns)
-        folds += turns
+        # Where branches cross, as at a pitchfork, the same turn can be met twice.
+        folds += turns[:1] if turns and np.ptp(turns) < _SAME else turns
     ends = np.clip([min(reached + folds), max(reached + folds)], low, high)
     return {
         "along": axis.name,

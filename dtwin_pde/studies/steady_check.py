@@ -140,8 +140,9 @@ def _folds_in_prior(system: System, courses: list[Course]) -> list[str]:
     ]
     if not inside:
         return []
+    named = first_few(name_folds(inside), _MOST_NAMED, " and at ")
     remedy = " With a control.setpoint, the inputs can make up for that." * bool(system.inputs)
     return [
-        f"The prior reaches a fold, at {first_few(name_folds(inside), _MOST_NAMED)}: beyond it, "
+        f"The prior reaches a fold, at {named}: beyond it, "
         f"the plant runs away or jumps to another state.{remedy}"
     ]

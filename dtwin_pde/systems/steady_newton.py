@@ -4,7 +4,7 @@ That test does not depend on the units of the equations (Deuflhard, Newton Metho
 Problems). A factorisation is used again for as long as the corrections shrink quickly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +12,9 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.steady_balance import Balance, Tangent, stray
+from dtwin_pde.systems.steady_pull import Pull
+
+Correction = Callable[[Array, Array], Array]
 
 TOLERANCE = 1e-10  # of each unknown's size
 STRAY = 0.75  # of a step's length
@@ -21,7 +24,6 @@ ROUND_OFF = 1e-14  # likewise for unknowns that are all about 0, and so have no 
 LEAST_DAMPING = 1e-4
 
 _MOST_JACOBIANS = 80  # a triple root takes about 60
-_LEAST_CHANGE_FOR = 30  # of those; then any inputs that meet the set points will do
 _LONG = 0.1  # of the unknowns' sizes: such a step may pass over the nearest solution
 _FIRST_DAMPING = 1e-12  # the least at the start, where the Jacobian may be all but singular
 _FORGOTTEN = 1e-10  # of the largest value that an unknown has had
@@ -71,6 +73,7 @@ def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
     """
     residual, seen = balance.residual(point), abs(point)
     square, damping = len(balance.tracked) == balance.free, 1.0
+    pull = Pull(1, balance.free, optional=balance.free > len(balance.tracked))
     regular, retreats = None, _MOST_RETREATS
     for count in range(most):
         if not np.isfinite(residual).all():
@@ -82,8 +85,8 @@ def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
             residual = balance.residual(point)
             continue
         regular = None if tangent.singular else point
-        aim = None if square or count >= _LEAST_CHANGE_FOR else balance.operation.inputs
-        step, noise = _correction(tangent, point, residual, aim), tangent.noise(point)
+        correction = _correction(balance, tangent, pull, point, residual)
+        step, noise = correction(point, residual), tangent.noise(point)
         while True:
             sizes = balance.sizes(point, point + step, noise, _FORGOTTEN * seen)
             error, wide = abs(step / sizes).max(), np.maximum(sizes, seen)
@@ -95,7 +98,7 @@ def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
             if error <= TOLERANCE:
                 break
             least = 1.0 if not fresh else LEAST_DAMPING if count else _FIRST_DAMPING
-            taken = _damped(balance, tangent, point, step, sizes, aim, min(1, 8 * damping), least)
+            taken = _damped(balance, correction, point, step, sizes, min(1, 8 * damping), least)
             if taken is None and fresh:
                 nothing = abs(step).max() <= ROUND_OFF and not (tangent.singular or balance.free)
                 if nothing or (error <= STALLED and tangent.solves(residual, wide)):
@@ -111,17 +114,30 @@ def _solutions(balance: Balance, point: Array, most: int) -> Iterator[Array]:
             step = following
 
 
-def _correction(tangent: Tangent, point: Array, residual: Array, aim: Array | None) -> Array:
-    return tangent.correction(residual, None if aim is None else point[-len(aim) :] - aim)
+def _correction(
+    balance: Balance, tangent: Tangent, pull: Pull, point: Array, residual: Array
+) -> Correction:
+    """Return the map from points and their residuals to steps, for the tangent at this one."""
+    states, given, spare = (
+        balance.states,
+        balance.operation.inputs,
+        balance.free - len(balance.tracked),
+    )
+    if not spare:
+        return lambda _, residual: tangent.correction(residual)
+    errors = np.zeros_like(residual)
+    errors[states:] = residual[states:] if spare < 0 else 0.0
+    asked = tangent.correction(errors, point[states:] - given)
+    excess = (1 - pull.shares(np.zeros(1, int), point[None, states:], asked[None, states:])) * asked
+    return lambda point, residual: tangent.correction(residual, point[states:] - given) - excess
 
 
 def _damped(
     balance: Balance,
-    tangent: Tangent,
+    correction: Correction,
     point: Array,
     step: Array,
     sizes: Array,
-    aim: Array | None,
     damping: float,
     least: float,
 ) -> tuple[float, Array, Array] | None:
@@ -132,7 +148,7 @@ def _damped(
         residual = balance.residual(trial := point + share * step)
         if not np.isfinite(residual).all():
             return None
-        following = _correction(tangent, trial, residual, aim)
+        following = correction(trial, residual)
         foreseen = stray(following - (1 - share) * step, share * step, sizes) <= STRAY
         return (share, residual, following) if foreseen else None
 
