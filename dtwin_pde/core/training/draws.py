@@ -29,7 +29,7 @@ from dtwin_pde.discretization.integrator import Integrator
 from dtwin_pde.discretization.reduction.balancing import two_sides
 from dtwin_pde.discretization.reduction.directions import principal_directions
 from dtwin_pde.discretization.reduction.responses import Responses
-from dtwin_pde.errors import NumericalError
+from dtwin_pde.errors import InputError
 from dtwin_pde.systems.constraints import Constraints
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.parametric import dense
@@ -134,9 +134,7 @@ class Drawer:
             found = steady_state(equations, self._plan.operation, near)
         except NoSteadyStateError as error:
             if needed:
-                raise NumericalError(
-                    f"reduction.linearize: at the prior's median, {error}"
-                ) from None
+                raise InputError(f"reduction.linearize: at the prior's median, {error}") from None
             return None
         return Point(found.state, found.forcing)
 

@@ -18,7 +18,7 @@ from dtwin_pde.systems.system import System
 _FIRST_TIER, _TIER_GROWTH = 24, 1.6  # a projection is costly, so each serves many sizes
 _STRIDE = 12  # sizes differ by one part in this many
 _FINE = 1e-6  # the residual of a quadrature that is not to decide the size
-_QUADRATURE_ROOM = 1.6  # by which a coarser quadrature may raise the error
+_BASIS_SHARE = 0.6  # of the allowed error, if there is a quadrature to take the rest
 _NEAR_BEST = 1.2  # if no size is good enough, a smaller one may be this much worse than the best
 
 
@@ -51,7 +51,7 @@ class Sizing:
         for size in self._tiers(self._least[balanced], ranking.vectors.shape[1]):
             family = self._family(ranking.first(size))
             tiers.append((family, family.projected(family.rules(_FINE))))
-            if choice := self._within(ranking, *tiers[-1], self._allowed):
+            if choice := self._within(ranking, *tiers[-1]):
                 self._least[balanced] = choice.basis.vectors.shape[1]
                 return choice
         wholes = [family.candidate(projected, family.size) for family, projected in tiers]
@@ -68,27 +68,26 @@ class Sizing:
             size = round(size * _TIER_GROWTH)
         yield most
 
-    def _within(
-        self, ranking: Ranking, family: Family, projected: System, allowed: float
-    ) -> Choice | None:
+    def _within(self, ranking: Ranking, family: Family, projected: System) -> Choice | None:
         """One more vector may do worse, above all if balanced, so each size is tried in turn."""
         two_sided, unit = ranking.tests is not None, self._pool.unit
+        allowed = self._allowed * (_BASIS_SHARE if family.sampled else 1.0)
         if not (two_sided or self._passes(family.candidate(projected, family.size), allowed)):
             return None
         sizes = [family.size]
         while (size := sizes[0] - unit * (1 + sizes[0] // (_STRIDE * unit))) > 0:
             sizes.insert(0, size)
         for size in sizes:
-            if size < min(self._least[two_sided], family.size):
+            if size < min(max(self._least[two_sided], self._pool.start.shape[1]), family.size):
                 continue
             passes = self._passes(family.candidate(projected, size), allowed)
-            if passes and (choice := self._thinned(ranking, size, family, allowed)):
+            if passes and (choice := self._thinned(ranking, size, family)):
                 return choice
         return None
 
-    def _thinned(self, ranking: Ranking, size: int, wide: Family, allowed: float) -> Choice | None:
+    def _thinned(self, ranking: Ranking, size: int, wide: Family) -> Choice | None:
         """Give these vectors companions and a quadrature of their own."""
-        first, bound = ranking.first(size), _QUADRATURE_ROOM * allowed
+        first, bound = ranking.first(size), self._allowed
         family = self._family(first) if size < wide.size or wide.sampled else wide
         points = -1
         for residual in RESIDUALS:

@@ -13,11 +13,13 @@ from dtwin_pde.core.training.sizing import Choice, Sizing
 from dtwin_pde.discretization.reduction.basis import USELESS_SHARE, ReducedBasis
 from dtwin_pde.discretization.reduction.cache import basis_path
 from dtwin_pde.discretization.reduction.provision import cached, worthwhile
+from dtwin_pde.discretization.reduction.reach import reach_of
 from dtwin_pde.ranks import Ranks
 
 _BATCH = 4  # draws at a time. It must not follow the ranks, or the basis would.
 _FIRST_SPREAD = 1.6  # times the prior's, so that the few first draws reach its outskirts
-_TRAINING_SHARE = 0.5  # of the tolerance, so that fresh draws, which fit less well, still pass
+_NOISE = 3.0  # standard deviations, by which readings exceed the outputs
+_TRAINING_SHARE = 0.8  # of the tolerance, so that fresh draws, which fit less well, still pass
 
 
 def trained_basis(plan: Plan, ranks: Ranks) -> ReducedBasis | None:
@@ -75,7 +77,7 @@ class Trainer:
             trained=len(training),
             validated=len(fresh),
             limit=self._limit(choice) if tested else "blow-up",
-            reach=_reach(training + fresh),
+            reach=self._reach(training + fresh),
         )
 
     def _batch(self) -> list[tuple[Draw, Snapshots]]:
@@ -107,7 +109,10 @@ class Trainer:
             return "states"
         return "points" if choice.basis.rules else "unknown"
 
-
-def _reach(draws: list[Draw]) -> Array | None:
-    rows = [np.hstack([d.run.course.forcing, d.run.course.z]) for d in draws if d.run]
-    return np.array([np.vstack(rows).min(axis=0), np.vstack(rows).max(axis=0)]) if rows else None
+    def _reach(self, draws: list[Draw]) -> Array | None:
+        system, courses = self._plan.system, [draw.run.course for draw in draws if draw.run]
+        if not courses:
+            return None
+        noise = system.measurement_covariance.at(system.parameters.median()).diagonal() ** 0.5
+        forcing, z = (np.vstack([getattr(c, name) for c in courses]) for name in ("forcing", "z"))
+        return reach_of(forcing, z - _NOISE * noise, reach_of(forcing, z + _NOISE * noise))
