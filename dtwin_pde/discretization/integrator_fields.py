@@ -35,6 +35,9 @@ _EMBEDDED = (
     61727 / 225920,
 )
 _ERROR = np.array([*_ROWS[-1], _GAMMA]) - _EMBEDDED
+# With F = (M - γhJ)⁻¹ M, this times (I - F) F of the embedded estimate is near the true error of a
+# linear mode, however stiff. The estimate itself is up to that many times too small.
+_TRUE_ERROR = 16
 _PREDICTED_FROM = ([0], [0, 1], [0, 1, 2], [0, 2, 3], [0, 3, 4])
 _PREDICTORS = [
     np.linalg.solve(np.vander(_TIMES[stages] - time, increasing=True).T, np.eye(len(stages))[0])
@@ -48,7 +51,7 @@ _NEWTON_ERROR = 0.03  # of the allowed error
 _MOST_ITERATIONS = 7
 _SLOW = 0.7  # a contraction at which Newton's method is given up
 _FACTORISATION = 40  # what one costs, in iterations
-_DOUBLE_BELOW = 0.08  # of the allowed error, which grows 8 times faster than what is allowed
+_DOUBLE_BELOW = 0.06  # of the allowed error; a step twice as long has up to 16 times the share
 _MOST_FILTERS = 12
 
 
@@ -162,6 +165,7 @@ class FieldSteps:
                 wasted, last = wasted + 1, size
             slopes[i], remainders[i] = (self._M @ change - known) / weight, remainder
         error = solver.solve(step * (_ERROR @ slopes))
+        error = _TRUE_ERROR * (error - solver.solve(self._M @ error))
         ratio = (norm.sizes(error) / norm.allowed(state, change)).max()
         left = round((motion.length - start - step) / weight)
         return _Step(change, self._surviving(error, ratio, solver, left), wasted)

@@ -120,7 +120,8 @@ def guides(
             before = path[row - 1] if row else np.zeros_like(path[0])
             nudges = np.maximum(spreads[max(row - 1, 0)] / 10, _NUDGE * abs(before))
             ends = nudged.moved(before + directions * nudges, sample).means
-            transition = (ends[:, 1:] - ends[:, :1]).swapaxes(1, 3) / nudges.mT
+            transition = (ends[:, 1:] - ends[:, :1]).swapaxes(1, 3)
+            transition = transition / np.where(nudges > 0, nudges, np.inf).mT
             errors, slopes, _ = centre.misfits(path[row], sample)
             own = Guide(path[row], slopes.mT @ errors, slopes.mT @ slopes)
             transition = np.nan_to_num(transition, posinf=0.0, neginf=0.0)
