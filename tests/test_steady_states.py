@@ -180,6 +180,18 @@ def test_a_fold_explains_why_there_is_no_steady_state():
     assert any("beyond the fold at k = 0.735759" in text for _, text in branch_rows(held))
 
 
+def test_check_judges_reach_by_the_tangent_and_survives_a_model_that_cannot_be_built():
+    time = dt.Time(step=0.1)
+    sideways = ode(PENDULUM | {"w": "(u + k) * sin(a) - 0.1 * w"}, (0.75, 1.25))
+    findings = dt.check(dt.Case(sideways, time=time))
+    assert findings["growth_rate"] == pytest.approx([0.82, 1.07], abs=0.02)
+    assert (findings["stabilizable"], findings["detectable"]) == (False, True)
+
+    findings = dt.check(dt.Case(ode(RUNAWAY), time=time, reduction=dt.Reduction(linearize=True)))
+    assert "fold at k" in findings["problems"][0]
+    assert "cannot be run" in findings["problems"][1]
+
+
 def test_a_set_point_out_of_reach_is_refused():
     system = ode({"x": "u / (1 + u**2) - k * x"})
     with pytest.raises(NoSteadyStateError, match=r"control\.setpoint"):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.errors import first_few
 from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.studies.folds import (
@@ -126,7 +125,7 @@ def _folds(courses: list[Course]) -> list[Fold]:
 
 
 def _ends(courses: list[Course]) -> str:
-    folds = first_few(name_folds(_folds(courses)), _MOST_NAMED, ", or ")
+    folds = ", or ".join(name_folds(_folds(courses)[:_MOST_NAMED]))
     return f" The steady states end in a fold at {folds}." if folds else ""
 
 
@@ -140,7 +139,7 @@ def _folds_in_prior(system: System, courses: list[Course]) -> list[str]:
     ]
     if not inside:
         return []
-    named = first_few(name_folds(inside), _MOST_NAMED, " and at ")
+    named = " and at ".join(name_folds(inside[:_MOST_NAMED]))
     remedy = " With a control.setpoint, the inputs can make up for that." * bool(system.inputs)
     return [
         f"The prior reaches a fold, at {named}: beyond it, "
