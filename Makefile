@@ -19,6 +19,7 @@ lint: .venv/.ready
 # Timings: run them on a quiet machine.
 bench: .venv/.ready .venv-bench/.ready .venv-particles/.ready
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/extended_filter.py
 	$(BIN)/python benchmarks/ranks.py
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/kernels.py
@@ -34,6 +35,7 @@ meshes: .venv/.ready
 	$(BIN)/python -m pip install --quiet -c constraints.txt gmsh
 	$(BIN)/python $(BIN)/gmsh -2 meshes/plate.geo -o dtwin_pde/cases/plate.msh
 	$(BIN)/python meshes/for_tests.py
+	$(BIN)/python meshes/cylinder.py
 
 .venv/.ready: pyproject.toml constraints.txt scripts/setup.sh
 	sh scripts/setup.sh

@@ -4,7 +4,10 @@ from dtwin_pde.threads import use_one_thread
 
 use_one_thread()
 
+import json  # noqa: E402
+import subprocess  # noqa: E402
 import sys  # noqa: E402
+import tempfile  # noqa: E402
 import time  # noqa: E402
 import warnings  # noqa: E402
 from pathlib import Path  # noqa: E402
@@ -31,6 +34,16 @@ def seconds(work, repeats=3):
         work()
         timings.append(time.perf_counter() - start)
     return min(timings)
+
+
+def peer(script, name, job):
+    """Run a script of peers/ in its own environment."""
+    environment = "particles" if script == "particles_peer" else "bench"
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder) / "job.npz", **job)
+        python = ROOT / f".venv-{environment}/bin/python"
+        command = [python, ROOT / f"benchmarks/peers/{script}.py", name, path]
+        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def simulated_log(case):

@@ -3,14 +3,10 @@
 Each side goes from parameter values to its answer, and the answers are compared first.
 """
 
-import json
 import os
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
-from common import ROOT, print_table, prior_draws, seconds, simulated_log
+from common import peer, print_table, prior_draws, seconds, simulated_log
 
 import numpy as np
 from peers.numpy_filter import Filters
@@ -24,21 +20,6 @@ from dtwin_pde.errors import Notes
 from dtwin_pde.runs.fit import Fit
 
 SEEDS = 20
-
-
-def peer(name, job):
-    environment, script = (
-        ("particles", "particles_peer") if name == "particles" else ("bench", "jax_peers")
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder) / "job.npz", **job)
-        command = [
-            ROOT / f".venv-{environment}/bin/python",
-            ROOT / f"benchmarks/peers/{script}.py",
-            name,
-            path,
-        ]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def job_for(case, log):
@@ -94,7 +75,7 @@ def likelihood_rows(work, case, log, count, peer_count, names=("dynamax",)):
             filtered = lambda: Filters(job, parameters).through(len(log))  # noqa: E731
             answer = {"values": filtered(), "seconds": seconds(filtered), "compile": 0}
         else:
-            answer = peer(name, job | {"parameters": parameters[:peer_count]})
+            answer = peer("jax_peers", name, job | {"parameters": parameters[:peer_count]})
         errors = values - answer["values"]
         error = errors.std() if model.basis else np.abs(errors / values).max()
         assert error < (0.05 if model.basis else 1e-6), (work, name, error)
@@ -153,8 +134,8 @@ def posterior_rows():
         job.advance()  # with the sampler's checks of itself
         return [job.posterior.mean[0], job.posterior.std[0]]
 
-    for name in ("particles", "BlackJAX"):
-        answer = peer(name, job_for(case, log) | {"particles": 2000, "seeds": SEEDS})
+    for script, name in (("particles_peer", "particles"), ("jax_peers", "BlackJAX")):
+        answer = peer(script, name, job_for(case, log) | {"particles": 2000, "seeds": SEEDS})
         wanted, particles = error(answer["values"]), 500
         while (reached := error([ours(particles, seed) for seed in range(SEEDS)])) > wanted:
             particles += 100
