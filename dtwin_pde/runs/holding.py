@@ -40,5 +40,7 @@ def held_state(plant: SimulatedPlant, control: Control, last: Held | None = None
         operation = Objective(plant.system, control).operation(plant.d)
     except InputError as error:
         raise NumericalError(f"the table [control] does not fit plant.system: {error}") from None
-    steady = steady_state(Equations(plant.system, plant.truth), operation, last and last.state)
+    steady = steady_state(
+        Equations(plant.system, plant.truth), operation, last.state if last else None
+    )
     return Held(steady.state, steady.forcing[: len(operation.inputs)], plant.truth, plant.known)

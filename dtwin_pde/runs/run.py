@@ -18,7 +18,7 @@ from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.contents import Fields, Summary
 from dtwin_pde.runs.divergence import STEADY_TOPIC, likely_cause
-from dtwin_pde.runs.frames import comparable, frame, stored_frames
+from dtwin_pde.runs.frames import comparable, frame, frame_stride, stored_frames
 from dtwin_pde.runs.holding import Held, held_state
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import (
@@ -33,7 +33,6 @@ from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, Course, diverging, 
 from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.systems.log import Log
 
-_FRAMES = 40
 _STATES_KEPT = 12
 _VISIBLE = 100.0  # standard deviations of the noise
 
@@ -113,12 +112,11 @@ class Run:
             if case.system.inputs:
                 self._twin.notes.add(
                     STEADY_TOPIC,
-                    "The plant has no steady state to hold at its true parameters, so it is judged "
-                    f"by its norm: {str(error).rstrip('.')}.",
+                    f"At the plant's true parameters, {str(error).rstrip('.')}.",
                 )
         self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._used: list[Sample] = []
-        self._frame_every = -(-self.total // _FRAMES)
+        self._frame_every = frame_stride(self.model, self.total)
         self._peak, self._failure = 0.0, ""
         self._updates.append(**update_row(self._twin.posterior, 0.0), stabilizing=np.nan)
 
@@ -295,9 +293,9 @@ class Run:
         for key in (key for key in ("energy", "deviation") if key in series):
             figures[f"initial_{key}"], figures[f"final_{key}"] = series[key][[0, -1]]
             figures[f"uncontrolled_final_{key}"] = _last_known(series[f"uncontrolled_{key}"])
-        for key, end in (("ending", self._ending), ("uncontrolled_ending", ending)):
+        for name, end in (("ending", self._ending), ("uncontrolled_ending", ending)):
             if end:
-                figures[key] = asdict(end)
+                figures[name] = asdict(end)
         if outcome == "diverged":
             figures["diagnosis"] = self._diagnosis(log, norms, stabilizing)
         result = Result(

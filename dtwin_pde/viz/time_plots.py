@@ -38,7 +38,7 @@ def draw_trajectory(result: Result, path: Path) -> None:
             axis.set_ylabel(f"state {k + 1}")
         odds.step(updates["time"], updates["stabilizing"], ".-", color=style.TWIN, where="post")
         odds.set(ylim=(-0.05, 1.05), xlabel="time", ylabel="probability that\nthe gains stabilise")
-        legend_above(figure, norms)
+        legend_above(figure, norms, *states[:1])
 
 
 def draw_inputs(result: Result, path: Path) -> None:

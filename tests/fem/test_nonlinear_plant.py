@@ -128,7 +128,7 @@ def test_a_driven_flow_and_its_pressure_match_the_flow_without_divergence():
 
     def solved(t, velocity, slope):
         loads = (
-            equations.rates(d @ velocity, forcing + [2 * t, 0])
+            equations.rates(d @ velocity, np.array([1 + 2 * t, 1]))
             + system.G_rate.at(np.empty(0)) @ slope
         )
         return np.split(
@@ -140,3 +140,28 @@ def test_a_driven_flow_and_its_pressure_match_the_flow_without_divergence():
     )
     assert d.T @ found == pytest.approx(path.y[:, -1], abs=5e-4)
     assert c.T @ found == pytest.approx(solved(0.3, d.T @ found, 0 * slope)[1], abs=1e-9)
+
+
+def test_an_algebraic_unknown_feels_its_nonlinear_load():
+    """Cahn and Hilliard's potential follows from the concentration, which stays uniform here."""
+    line = mesh.create_unit_interval(MPI.COMM_SELF, 4)
+    space = fem.functionspace(line, mixed_element([element("P", "interval", 1)] * 2))
+
+    def residual(y, test, _):
+        (c, potential), (v, w) = ufl.split(y), ufl.split(test)
+        flux = potential.dx(0) * v.dx(0) + potential * v
+        return (flux + (potential - c**3) * w - c.dx(0) * w.dx(0)) * ufl.dx
+
+    system = dt.form_system(
+        space,
+        mass=ufl.TrialFunctions(space)[0] * ufl.TestFunctions(space)[0] * ufl.dx,
+        residual=residual,
+        parameters={},
+        sensors=[dt.Sensor(name="potential", point=[0.4], subspace=1)],
+        noise=dt.Noise(1.0),
+        initial=dt.Initial([2.0, 0.0]),
+    )
+    plant = dt.Case(system, dt.Time(0.1), plant=dt.Plant()).simulated_plant()
+    for _ in range(4):
+        assert plant.outputs == pytest.approx((1 / 4 + 2 * plant.time) ** -1.5, rel=1e-3)
+        plant.advance([])
