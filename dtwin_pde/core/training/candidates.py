@@ -7,11 +7,12 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.extended import filter_of
+from dtwin_pde.core.filters.kalman import triangular_root
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.training.draws import Draw, Rest
 from dtwin_pde.core.training.plan import Plan
 from dtwin_pde.core.training.tangents import Point
-from dtwin_pde.core.training.trajectories import Run, doubtful
+from dtwin_pde.core.training.trajectories import Run
 from dtwin_pde.discretization.elimination import eliminated, solved
 from dtwin_pde.discretization.reduction.basis import Rules, field_terms, with_rules
 from dtwin_pde.discretization.reduction.point_fit import Snapshot, point_fit
@@ -27,6 +28,7 @@ from dtwin_pde.systems.system import Matrices, System
 
 _QUADRATURE_DRAWS = 256  # for linear terms, which need no solve
 _SUMMED = 1 / 4  # errors that no single sample shows add up in the likelihood, as their norm does
+_MOST_MERGED = 16  # samples that a row counts for there; longer runs are checked afterwards
 
 
 class Candidate:
@@ -49,7 +51,7 @@ class Candidate:
             if draw.run and error <= enough:
                 start = self._state(draw.run.start, jump)
                 matrices = replace(matrices, mean=start[None, :, None])
-                matrices = doubtful(matrices) if draw.unstable else matrices
+                matrices = _doubtful(matrices) if draw.run.unstable else matrices
                 error = max(error, self._along(matrices, draw.run, enough))
         return error
 
@@ -92,7 +94,8 @@ class Candidate:
             if not np.isfinite(observer.advance(Sample(step, forcing, known, z, time=time))):
                 return np.inf
             largest = max(largest, abs(observer.innovations).max())
-            squares += float(observer.innovations @ observer.innovations)
+            merged = np.clip(step / self._plan.workload.step, 1, _MOST_MERGED)
+            squares += float(merged * observer.innovations @ observer.innovations)
             if (error := max(largest, _SUMMED * squares**0.5)) > enough:
                 break
         return float(error)
@@ -148,3 +151,13 @@ class Family:
                 leading = replace(leading, structure=None)
             projected = leading.apply(projected)
         return Candidate(self._plan, projected, self._projection.dual[:, :size])
+
+
+def _doubtful(matrices: Matrices) -> Matrices:
+    """Add as much doubt as the sensors' noise hides, so that a filter can hold unstable modes."""
+    root, sensors = (
+        matrices.root[0],
+        np.linalg.solve(np.linalg.cholesky(matrices.R[0]), matrices.C[0]),
+    )
+    doubt = np.eye(len(root)) / (np.linalg.norm(sensors, 2) or np.inf)
+    return replace(matrices, root=triangular_root(np.hstack([root, doubt]))[None])

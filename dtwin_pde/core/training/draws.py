@@ -1,12 +1,13 @@
 """What the full plant does at one draw from the prior: a tangent, and perhaps a trajectory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.training.plan import Course, Plan
+from dtwin_pde.core.training.plan import Plan
 from dtwin_pde.core.training.tangents import (
     Feedback,
     Point,
@@ -72,7 +73,6 @@ class Draw:
     parameters: Array
     rest: Rest | None
     run: Run | None
-    unstable: bool
     visits: tuple[Visit, ...]
 
 
@@ -89,6 +89,11 @@ class Drawer:
         self.centre = self._tangent(equations, steady, self.start)
         longest, rows = self.centre.longest_step, plan.budget.rows
         self._courses = [course.thinned(rows, longest) for course in plan.courses]
+        self._unstable_logs = False
+        if plan.logged and plan.budget.simulated and not self.centre.unstable:
+            longest = min((t.longest_step for t in self._along_logs(equations)), default=np.inf)
+            self._courses = [course.thinned(rows, longest) for course in plan.courses]
+            self._unstable_logs = longest < np.inf
         self._first_law = self._law(self.centre) if steady and plan.budget.simulated else None
 
     def draw(
@@ -123,7 +128,7 @@ class Drawer:
             ]
         snapshots = self._snapshots(equations, tangent, start, run, visits)
         kept = run._replace(states=np.empty(0)) if run and len(run.states) > 1 else None
-        return Draw(parameters, rest, kept, tangent.unstable, tuple(visits)), snapshots
+        return Draw(parameters, rest, kept, tuple(visits)), snapshots
 
     def _steady(
         self, equations: Equations, near: Array | None, *, needed: bool = False
@@ -152,7 +157,7 @@ class Drawer:
         return Tangent(system, equations.parameters, at, plan.deviations, tolerance)
 
     def _law(self, tangent: Tangent) -> Feedback | None:
-        return tangent.feedback(self._plan.objective, _usual_step(self._courses[0], self._plan))
+        return tangent.feedback(self._plan.objective, self._courses[0].step)
 
     def _run(
         self, equations: Equations, tangent: Tangent, mean: Point, number: int, *, steady: bool
@@ -165,7 +170,7 @@ class Drawer:
             low, high = np.array(list(plan.ranges.values()), dtype=float).T
             course.forcing[1:, list(plan.ranges)] = levels(low, high, len(course.steps) - 1, random)
         if not plan.system.process_covariance.zero:
-            root = tangent.noise_root(_usual_step(course, plan))
+            root = tangent.noise_root(course.step)
             noise = random.standard_normal((len(course.steps), root.shape[1])) @ root.T
 
         def under(pilot: Pilot) -> Run:
@@ -173,20 +178,30 @@ class Drawer:
                 exact_integrator(equations, plan.tolerance), start, course, pilot, noise
             )
 
-        if not plan.logged:
-            laws = self._first_law, self._law(tangent) if steady else None
-            # A stable plant may also be given inputs that no feedback would choose.
-            free = number % 2 and steady and not (tangent.unstable or self.centre.unstable)
-            run = under(Steering(plan, tangent, (None, None) if free else laws, course, random))
-            if run.complete or not laws[1]:
-                return run
-            return under(Steering(plan, tangent, (None, laws[1]), course, random))
-        run = under(Following(course, inputs, tangent if tangent.unstable else None))
-        if run.complete or tangent.unstable or not len(run.states):
-            return run
-        last = Point(run.states[-1], run.course.forcing[-1])
-        later = self._tangent(equations, last, last, run.course.times[-1])
-        return under(Following(course, inputs, later))
+        if plan.logged:
+            unstable = tangent.unstable or self._unstable_logs
+            run = under(Following(course, inputs, tangent if unstable else None))
+            if not (run.complete or unstable):
+                run, unstable = under(Following(course, inputs, tangent)), True
+            return run._replace(unstable=unstable)
+        laws = self._first_law, self._law(tangent) if steady else None
+        # A stable plant may also be given inputs that no feedback would choose.
+        free = number % 2 and steady and not (tangent.unstable or self.centre.unstable)
+        run = under(Steering(plan, tangent, (None, None) if free else laws, course, random))
+        if laws[1] and not run.complete:
+            run = under(Steering(plan, tangent, (None, laws[1]), course, random))
+        return run._replace(unstable=tangent.unstable)
+
+    def _along_logs(self, equations: Equations) -> Iterator[Tangent]:
+        """Yield tangents at states that the longest log has visited, as far as they can be told."""
+        course = max(self._courses, key=lambda each: len(each.steps))
+        pilot = Following(course, len(self._plan.system.inputs), self.centre)
+        run = simulate(Integrator(equations, self._plan.tolerance), self.start, course, pilot, None)
+        for row in sorted(
+            {len(run.states) // 2, len(run.states) - 1} & set(range(len(run.states)))
+        ):
+            at = Point(run.states[row], run.course.forcing[row])
+            yield self._tangent(equations, at, at, run.course.times[row])
 
     def _snapshots(
         self,
@@ -217,10 +232,6 @@ class Drawer:
             )
         followers = _followers(equations, visits, d @ linear)
         return Snapshots(np.hstack([linear, *lasting]), reached, seen, followers)
-
-
-def _usual_step(course: Course, plan: Plan) -> float:
-    return float(np.median(course.steps[1:])) if len(course.steps) > 1 else plan.workload.step
 
 
 def _followers(equations: Equations, visits: list[Visit], changes: Array) -> Array:

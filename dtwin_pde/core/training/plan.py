@@ -18,7 +18,7 @@ from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.system import System
 
-_METHOD_VERSION = 1
+_METHOD_VERSION = 2
 
 
 class Budget(NamedTuple):
@@ -50,11 +50,16 @@ class Course(NamedTuple):
             forcing = forcing + slopes * record.steps[:, None] / 2
         return cls(record.steps, forcing, record.times, record.z)
 
+    @property
+    def step(self) -> float:
+        """The usual one. The first leads only from the initial belief to the first sample."""
+        return float(np.median(self.steps[1:])) if len(self.steps) > 1 else 1.0
+
     def thinned(self, rows: int, longest: float) -> Course:
         """Merge steps, to about `longest` at most. What then exceeds twice `rows` is left out."""
         if len(self.steps) <= rows + 1:
             return self
-        stride = min(math.ceil((len(self.steps) - 1) / rows), longest / np.median(self.steps[1:]))
+        stride = min(math.ceil((len(self.steps) - 1) / rows), longest / self.step)
         firsts = np.append(0, np.arange(1, len(self.steps), max(int(stride), 1)))
         lasts = np.append(firsts[1:], len(self.steps)) - 1
         steps = np.add.reduceat(self.steps, firsts)

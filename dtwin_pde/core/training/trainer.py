@@ -84,7 +84,8 @@ class Trainer:
         parameters, first = self._plan.system.parameters, self._drawn
         latent = parameters.sample_latent(_BATCH, self._random) * (1.0 if first else _FIRST_SPREAD)
         values, simulated = parameters.from_latent(latent), self._plan.budget.simulated
-        tasks = [(values[k], first + k, k < simulated) for k in range(_BATCH)]
+        runs = first // _BATCH * simulated
+        tasks = [(values[k], runs + k, k < simulated) for k in range(_BATCH)]
         if not first:
             tasks.append((parameters.median(), 0, False))
         self._drawn += _BATCH

@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.filters.kalman import KalmanFilter, triangular_root
+from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.training.plan import Course, Plan
 from dtwin_pde.core.training.tangents import Feedback, Point, Tangent
 from dtwin_pde.discretization.integrator import BlowUpError, Integrator
+from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.system import Matrices
@@ -29,6 +30,7 @@ class Run(NamedTuple):
     Attributes:
         kicks: what noise or nudging added to the state before each step, if anything did.
         complete: whether it reached the end without blowing up.
+        unstable: whether a model needs corrections to follow it.
     """
 
     course: Course
@@ -36,6 +38,7 @@ class Run(NamedTuple):
     states: Array
     kicks: Array | None
     complete: bool
+    unstable: bool = False
 
 
 class Pilot(Protocol):
@@ -87,7 +90,7 @@ class Following:
 
     def __init__(self, course: Course, inputs: int, tangent: Tangent | None) -> None:
         self._course, self._inputs, self._tangent = course, inputs, tangent
-        self._filter = tangent and KalmanFilter(doubtful(tangent.matrices), "exact")
+        self._filter = tangent and KalmanFilter(_shaken(tangent.matrices, course.step), "exact")
 
     def inputs(self, row: int, now: Point) -> Array:
         return self._course.forcing[row, : self._inputs]
@@ -108,14 +111,13 @@ def levels(low: Array, high: Array, rows: int, random: np.random.Generator) -> A
     return (low + (high - low) * shares)[np.searchsorted(jumps, np.arange(rows))]
 
 
-def doubtful(matrices: Matrices) -> Matrices:
-    """Add as much doubt as the sensors' noise hides, so that a filter can hold unstable modes."""
-    root, sensors = (
-        matrices.root[0],
-        np.linalg.solve(np.linalg.cholesky(matrices.R[0]), matrices.C[0]),
-    )
-    doubt = np.eye(len(root)) / (np.linalg.norm(sensors, 2) or np.inf)
-    return replace(matrices, root=triangular_root(np.hstack([root, doubt]))[None])
+def _shaken(matrices: Matrices, step: float) -> Matrices:
+    """Put in process noise that the sensors just notice in a step, so that the gains last."""
+    white = replace(matrices, noise_root=np.eye(matrices.A.shape[1])[None])
+    noise, C = discretize(white, step).noise, matrices.C[0]
+    assert noise is not None
+    seen = np.trace(np.linalg.solve(matrices.R[0], C @ noise[0] @ C.T)) / len(C)
+    return replace(matrices, noise_root=np.eye(len(noise[0]))[None] / np.sqrt(seen or np.inf))
 
 
 def drawn_start(equations: Equations, mean: Point, random: np.random.Generator) -> Point:
