@@ -3,9 +3,35 @@
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.filters.model import Model
 from dtwin_pde.runs.contents import Fields, Mesh, PartFields
 from dtwin_pde.systems.field import Field
+from dtwin_pde.systems.linearisation import linearised
 from dtwin_pde.systems.parts import Part
+
+_FRAMES, _MOST_FRAMES = 40, 200
+_PER_PERIOD = 7  # with fewer, the eye cannot tell which way a pattern moves
+_DIES_OUT = 5.0  # a rate of decay times the length of the run
+_MOST_NUMBERS = 2**24  # in the frames of one field
+
+
+def frame_stride(model: Model, samples: int) -> int:
+    """Return the samples from one frame to the next.
+
+    A nonlinear plant whose least stable mode oscillates gets enough frames to show that, unless
+    they would take too much memory.
+    """
+    usual, small, operation = -(-samples // _FRAMES), model.nonlinear, model.operation
+    if not (small and operation and model.system.field):
+        return usual
+    matrices = small.evaluate(small.parameters.median()[None])
+    slopes = linearised(matrices, matrices.mean[:, :, 0], operation.forcing).A[0]
+    leading = max(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0.0, neginf=0.0)), key=np.real)
+    turn = abs(leading.imag) * model.step
+    if not turn or leading.real * model.step * samples < -_DIES_OUT:
+        return usual
+    most = max(min(_MOST_FRAMES, _MOST_NUMBERS // model.system.states), 1)
+    return min(max(int(2 * np.pi / turn / _PER_PERIOD), -(-samples // most)), usual)
 
 
 def frame(field: Field, values: Array) -> Array:
