@@ -1,8 +1,8 @@
-"""The wake of a cylinder, which sheds vortices above a Reynolds number of 45.7.
+"""Keep the wake of a cylinder from shedding vortices, as it does above a Reynolds number of 45.7.
 
 The Navier-Stokes equations are on Taylor-Hood elements, with the diameter and the inflow speed 1.
 The Reynolds number is unknown. Body forces beside the cylinder act on the flow, and probes in the
-wake read its velocity.
+wake read its velocity. The flow starts near the steady one, so the twin is linearised about that.
 
     python demos/cylinder.py
 """
@@ -68,6 +68,40 @@ def wake(initial: dt.Initial | None = None) -> dt.System:
             dt.Sensor(name="along", point=[3, 0], subspace="velocity", component=0),
             dt.Sensor(name="side", point=[2, 0.7], subspace="velocity", component=0),
         ],
-        noise=dt.Noise(measurement_variance=1e-5),
+        noise=dt.Noise(measurement_variance=1e-4),
         initial=initial or dt.Initial(mean={"velocity": [1, 0]}, steady=True),
     )
+
+
+def from_steady_flow() -> dt.Case:
+    disturbed = dt.Initial(
+        mean={"velocity": [1, 0]}, steady=True, variance={"velocity": 1e-4}, correlation_length=1
+    )
+    return dt.Case(
+        wake(disturbed),
+        dt.Time(step=0.5, end=80, update_every=10),
+        dt.Inference(particles=256),
+        dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1),
+        dt.Plant({"Re": 60}),  # it starts from a draw of the initial belief
+        reduction=dt.Reduction(tolerance=0.2, linearize=True),
+        name="cylinder",
+    )
+
+
+def energy_left(result: dt.Result) -> float:
+    """Return the disturbance's energy in the last quarter of the run, over that without control."""
+    last = result.log.time >= 0.75 * result.log.time[-1]
+    held, free = (result.series[key][last] for key in ("deviation", "uncontrolled_deviation"))
+    return float(held @ held / (free @ free))
+
+
+if __name__ == "__main__":
+    case = from_steady_flow()
+    result = dt.run(case, comm=MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        folder = Path("results", case.name)
+        dt.save_result(result, folder)
+        print(result)
+        print(f"Energy of the disturbance: {energy_left(result):.2%} of that without control")
+        print("Report:", dt.plot(result, folder)[-1])
+        print("Animation:", folder / "fields_velocity_vorticity.gif")
