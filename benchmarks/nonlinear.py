@@ -1,4 +1,4 @@
-"""Coverage and the filter's error on a noisy pendulum, for docs/results.md. Name parts to run those.
+"""Coverage and the filter's error on a noisy pendulum. Name some parts to run only those.
 
 mpirun -n 2 python benchmarks/nonlinear.py coverage filters
 """

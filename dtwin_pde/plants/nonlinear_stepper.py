@@ -18,6 +18,7 @@ from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.system import Matrices, System
 
 _PARTS_OF_AN_ODE, _PARTS_OF_A_FIELD = 4, 2  # of a step with process noise
+_MOST_GROWTH = 1.0  # in the exponent, over a part
 _BRIDGED_UP_TO = 200  # states, since it takes a dense exponential
 
 
@@ -88,10 +89,13 @@ class NonlinearStepper:
             ]
             for each in (jacobian, self._root)
         )
+        # Faster growth does not last for the whole part, as just before a blow-up.
+        excess = max(np.linalg.eigvals(A).real.max() - _MOST_GROWTH / length, 0.0)
+        A = A - excess * np.eye(A.shape[1])
         unused = np.empty((1, 0, 0))
         exact = discretize(Matrices(A, root, unused, unused, unused, root, unused, unused), length)
         assert exact.noise is not None
-        if not np.isfinite(exact.noise).all():  # the state is about to blow up
+        if not np.isfinite(exact.noise).all():
             return np.zeros_like(A[0])
         rest = exact.noise[0] - exact.gain[0] @ exact.gain[0].T / length
         sizes = np.sqrt(abs(exact.noise[0].diagonal()))[:, None]

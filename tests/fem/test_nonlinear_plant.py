@@ -165,3 +165,14 @@ def test_an_algebraic_unknown_feels_its_nonlinear_load():
     for _ in range(4):
         assert plant.outputs == pytest.approx((1 / 4 + 2 * plant.time) ** -1.5, rel=1e-3)
         plant.advance([])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_noise_does_not_avert_an_ignition_just_after_half_a_step(seed):
+    system = rod(
+        parameters={}, diffusion=1, state="T", source="10 * exp(T)", noise=dt.Noise(1, 1e-8)
+    )
+    plant = dt.Case(system, dt.Time(0.198), plant=dt.Plant()).simulated_plant(seed)
+    with pytest.raises(BlowUpError) as caught:
+        plant.advance([])
+    assert caught.value.time == pytest.approx(0.1, rel=2e-3)
