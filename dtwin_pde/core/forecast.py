@@ -76,7 +76,7 @@ def _linear(
     samples: list[Sample],
     random: np.random.Generator,
 ) -> Iterator[Array]:
-    """Yield the outputs. Like the states, they have a row for each draw, and a column for each path."""
+    """Yield the outputs, shape (draws, outputs, paths); the states have such a shape too."""
     key: tuple[float, ...] = ()
     matrices, drift = model.small.evaluate(parameters), model.system.drift
     motion = Motion(matrices, model.time.scheme)

@@ -12,7 +12,7 @@ from dtwin_pde.systems.system import Matrices
 
 
 class Paths:
-    """`matrices` are those of one particle, or of one for each path. States have shape (paths, n)."""
+    """`matrices` are one particle's, or one for each path. States have shape (paths, n)."""
 
     def __init__(self, matrices: Matrices, count: int, random: np.random.Generator | None) -> None:
         """Without `random`, there is no process noise."""

@@ -62,8 +62,8 @@ def _refuse_nonlinear(system: System) -> None:
     if system.nonlinear:
         raise InputError(
             "the model is nonlinear, so matrices cannot hold it. For its tangent at the steady "
-            "state, set reduction.linearize = true, and take the reduced model: `export --reduced`, "
-            "or case.model.small"
+            "state, set reduction.linearize = true, and take the reduced model: `export "
+            "--reduced`, or case.model.small"
         )
 
 

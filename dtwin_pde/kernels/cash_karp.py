@@ -2,20 +2,23 @@
 
 The pair is that of Cash and Karp, "A variable order Runge-Kutta method for initial value problems
 with rapidly varying right-hand sides". With J the Jacobian, it solves y' = f(y), S' = J S for the
-root, and W' = J W + W J' + Q for the noise.
+root, and W' = J W + W J' + Q for the noise. In discrete time, Euler's step is the model itself.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from itertools import product
 
 from dtwin_pde.kernels.elementary import run
-from dtwin_pde.kernels.routines import Number, Routine, Value
+from dtwin_pde.kernels.routines import MOST_INSTRUCTIONS, Number, Routine, Value
+from dtwin_pde.kernels.written_algebra import products, with_noise
 from dtwin_pde.systems.nonlinear_terms import NOW
 from dtwin_pde.systems.tape import Tape
 
-# Array 0 holds the tape's registers. Array 1 holds these numbers, followed by the forcing, its
-# slope, y, S and Q. A step overwrites y and S, and Q by W.
-STEP, ELAPSED, START, TOLERANCE, FLOOR, ERROR, DECAY, HEAD = range(8)
+REGISTERS, CLOCK, HELD, SLOPE, MEAN, ROOT, INTENSITY = range(7)  # the routine's arrays
+# The entries of CLOCK. A step is taken if its squared ERROR is below the LIMIT; 1 is what the
+# tolerance allows. DECAY is the fastest rate at which a state decays by itself.
+STEP, ELAPSED, START, TOLERANCE, FLOOR, LIMIT, ERROR, DECAY, CLOCK_SIZE = range(9)
 
 _NODES = (0, 1 / 5, 3 / 10, 3 / 5, 1, 7 / 8)
 _MIX = (
@@ -30,74 +33,82 @@ _FIFTH = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
 _FOURTH = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
 _LOOSER = 100.0  # for the covariance, whose errors matter far less than the mean's
 _TINY_VARIANCE = 1e-16  # of the largest
-_MOST_INSTRUCTIONS = 20_000  # about two seconds of compiling
 
-Table = dict[tuple[str, int, int], Number]
+Key = tuple[str, int, int]
+Table = dict[Key, Number]
 """The entries of y, of S, and of the lower half of W."""
 
 
 def explicit_step(
-    tape: Tape, places: Sequence[int], width: int, *, spreads: bool, noisy: bool
+    tape: Tape, places: Sequence[int], width: int, *, spreads: bool, noisy: bool, discrete: bool
 ) -> int:
-    """Return the routine's address, or 0 if it would be too long.
-
-    It leaves the squared ERROR, of which 1 is allowed, and the fastest DECAY of a state by itself.
-    """
-    size, routine = len(tape.values), Routine()
-    if len(_NODES) * (len(tape.code) + spreads * size * size) > _MOST_INSTRUCTIONS:
+    """Return the routine's address, or 0 if it would be too long."""
+    size, routine, stages = len(tape.values), Routine(INTENSITY + 1), 1 if discrete else len(_NODES)
+    if stages * (len(tape.code) + spreads * size * size) + noisy * size**3 > MOST_INSTRUCTIONS:
         return 0
-    given, first = partial(routine.load, 1), HEAD + 2 * width
-    slots = {("y", i, 0): first + i for i in range(size)}
-    for i, j in ((i, j) for i in range(size) for j in range(size) if spreads):
-        slots["S", i, j] = first + size * (1 + i) + j
-        if noisy and j <= i:
-            slots["W", i, j] = first + size * (1 + size + i) + j
-    start: Table = {key: 0.0 if key[0] == "W" else given(slot) for key, slot in slots.items()}
-    intensity = {key: given(slot) for key, slot in slots.items() if key[0] == "W"}
-    step, changes = given(STEP), list[Table]()
+    clock, pairs = partial(routine.load, CLOCK), list(product(range(size * spreads), repeat=2))
+    start: Table = {("y", i, 0): routine.load(MEAN, i) for i in range(size)}
+    start |= {("S", i, j): routine.load(ROOT, i * size + j) for i, j in pairs}
+    intensity = {
+        ("W", i, j): routine.load(INTENSITY, i * size + j) for i, j in pairs if noisy and j <= i
+    }
+    start |= dict.fromkeys(intensity, 0.0)
+    step, changes = clock(STEP), list[Table]()
 
-    for node, mix in zip(_NODES, _MIX, strict=True):
+    for node, mix in zip(_NODES[:stages], _MIX, strict=False):
         stage = _stepped(start, step, mix, changes)
-        elapsed = given(ELAPSED) + node * step if node else given(ELAPSED)
-
-        def read(register: int, stage: Table = stage, elapsed: Value = elapsed) -> Value:
-            if register < size:
-                return stage["y", register, 0]  # type: ignore[return-value]
-            if register < size + width:
-                return (
-                    given(HEAD + register - size) + given(HEAD + width + register - size) * elapsed
-                )
-            if register == tape.named.get(NOW):
-                return given(START) + elapsed
-            number = tape.numbers.get(register)
-            return routine.load(0, places[register]) if number is None else routine.constant(number)
-
-        sloped = spreads or not changes
+        elapsed = clock(ELAPSED) + node * step if node else clock(ELAPSED)
+        read = partial(_read, routine, tape, places, width, stage, elapsed)
+        sloped = spreads or not (changes or discrete)
         found = run(routine, tape.code[: None if sloped else tape.length], read)
-        J = {
+        J: dict[tuple[int, int], Number] = {
             (i, k): tape.numbers.get(register) or found.get(register) or read(register)
             for (i, k), register in tape.slopes.items()
             if k < size and sloped
         }
         if not changes:
             decays = (-slope for (i, k), slope in J.items() if i == k)
-            routine.store(1, DECAY, _largest(routine, decays))
+            routine.store(CLOCK, DECAY, _largest(routine, decays))
         rates = [found.get(register) or read(register) for register in tape.values]
         changes.append(_changes(stage, rates, J, intensity))
-        if len(routine) > _MOST_INSTRUCTIONS:
+        if len(routine) > MOST_INSTRUCTIONS:
             return 0
 
-    end = _stepped(start, step, _FIFTH, changes)
-    gaps = [fifth - fourth for fifth, fourth in zip(_FIFTH, _FOURTH, strict=True)]
-    errors = _stepped(dict.fromkeys(start, 0.0), step, gaps, changes)
-    routine.store(1, ERROR, _error(routine, start, end, errors, size))
-    for key, slot in slots.items():
-        routine.store(1, slot, end[key])
+    end = _stepped(start, step, (1,) if discrete else _FIFTH, changes)
+    error = None if discrete else _error(routine, start, end, step, changes, size)
+    if noisy:
+        moved = [[end["S", i, j] for j in range(size)] for i in range(size)]
+        root = with_noise(
+            routine, moved, [[end["W", i, j] for j in range(i + 1)] for i in range(size)]
+        )
+        end |= {("S", i, j): root[i][j] for i, j in pairs}
+    for kind, i, j in (key for key in start if key not in intensity):
+        value = end[kind, i, j]
+        if error is not None:
+            value = routine.choose(error, "olt", clock(LIMIT), value, start[kind, i, j])
+        routine.store(*((MEAN, i) if kind == "y" else (ROOT, i * size + j)), value)
+    routine.store(CLOCK, ERROR, error or 0.0)
     return routine.address()
 
 
-def _products(pairs: Iterable[tuple[Number, Number]], total: Number = 0.0) -> Number:
-    return sum((a * b for a, b in pairs if a != 0 and b != 0), start=total)
+def _read(
+    routine: Routine,
+    tape: Tape,
+    places: Sequence[int],
+    width: int,
+    stage: Table,
+    elapsed: Value,
+    register: int,
+) -> Value:
+    state, j = stage.get(("y", register, 0)), register - len(tape.values)
+    if isinstance(state, Value):
+        return state
+    if j < width:
+        return routine.load(HELD, j) + routine.load(SLOPE, j) * elapsed
+    if register == tape.named.get(NOW):
+        return routine.load(CLOCK, START) + elapsed
+    number = tape.numbers.get(register)
+    return routine.load(REGISTERS, places[register]) if number is None else routine.constant(number)
 
 
 def _largest(routine: Routine, values: Iterable[Number]) -> Number:
@@ -110,7 +121,7 @@ def _largest(routine: Routine, values: Iterable[Number]) -> Number:
 def _stepped(start: Table, step: Value, weights: Sequence[float], changes: list[Table]) -> Table:
     spans = [weight * step if weight else 0.0 for weight in weights]
     return {
-        key: _products(zip(spans, (each[key] for each in changes), strict=True), value)
+        key: products(zip(spans, (each[key] for each in changes), strict=True), value)
         for key, value in start.items()
     }
 
@@ -119,42 +130,56 @@ def _changes(
     stage: Table,
     rates: Sequence[Value],
     J: Mapping[tuple[int, int], Number],
-    intensity: Mapping[tuple[str, int, int], Value],
+    intensity: Mapping[Key, Value],
 ) -> Table:
-    rows = [[(k, slope) for (row, k), slope in J.items() if row == i] for i in range(len(rates))]
+    rows: list[list[tuple[int, Number]]] = [[] for _ in rates]
+    for (i, k), slope in J.items():
+        rows[i].append((k, slope))
 
     def pushed(i: int, j: int, total: Number) -> Number:
-        return _products(((slope, stage["W", max(k, j), min(k, j)]) for k, slope in rows[i]), total)
+        return products(((slope, stage["W", max(k, j), min(k, j)]) for k, slope in rows[i]), total)
 
     changes: Table = {}
     for kind, i, j in stage:
         if kind == "y":
             changes[kind, i, j] = rates[i]
         elif kind == "S":
-            changes[kind, i, j] = _products((slope, stage[kind, k, j]) for k, slope in rows[i])
+            changes[kind, i, j] = products((slope, stage[kind, k, j]) for k, slope in rows[i])
         else:
             changes[kind, i, j] = pushed(i, j, pushed(j, i, intensity[kind, i, j]))
     return changes
 
 
-def _error(routine: Routine, start: Table, end: Table, errors: Table, size: int) -> Number:
-    tolerance = routine.load(1, TOLERANCE)
-    floor = routine.load(1, FLOOR) * _largest(routine, (abs(start["y", i, 0]) for i in range(size)))
+def _error(
+    routine: Routine, start: Table, end: Table, step: Value, changes: list[Table], size: int
+) -> Number:
+    gaps = [fifth - fourth for fifth, fourth in zip(_FIFTH, _FOURTH, strict=True)]
+    errors = _stepped(dict.fromkeys(start, 0.0), step, gaps, changes)
+    tolerance, sizes = (
+        routine.load(CLOCK, TOLERANCE),
+        [routine.size(start["y", i, 0]) for i in range(size)],
+    )
+    floor = routine.load(CLOCK, FLOOR) * _largest(routine, sizes)
     rows = [[key for key in start if key[:2] == ("S", i)] for i in range(size)]
     variances = [
-        _products(
-            ((t[key], t[key]) for t in (start, end) for key in row), abs(end.get(("W", i, i), 0.0))
+        products(
+            ((t[key], t[key]) for t in (start, end) for key in row),
+            routine.size(end.get(("W", i, i), 0.0)),
         )
         for i, row in enumerate(rows)
     ]
     least = _TINY_VARIANCE * _largest(routine, variances) + 1e-280
     total: Number = 0.0
     for i, (row, variance) in enumerate(zip(rows, variances, strict=True)):
-        scale = _largest(routine, (abs(table["y", i, 0]) for table in (start, end))) + floor
-        own = errors["y", i, 0]
+        scale, own = (
+            _largest(routine, (sizes[i], routine.size(end["y", i, 0]))) + floor,
+            errors["y", i, 0],
+        )
         total += own * own / (scale * scale + variance + least)
         if row:
             inverse = 1.0 / (_LOOSER**2 * (variance + least) + tolerance * scale * scale)
-            noise = _LOOSER * inverse * errors.get(("W", i, i), 0.0)
-            total += inverse * _products((errors[key], errors[key]) for key in row) + noise * noise
+            noise = products([(_LOOSER * inverse, errors.get(("W", i, i), 0.0))])
+            total += products(
+                [(inverse, products((errors[k], errors[k]) for k in row)), (noise, noise)]
+            )
     return total * (1.0 / (tolerance * tolerance))

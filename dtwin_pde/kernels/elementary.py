@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from dtwin_pde.kernels.routines import Routine, Value
+from dtwin_pde.kernels.routines import Number, Routine, Value
 from dtwin_pde.systems.expressions import OPERATIONS
 from dtwin_pde.systems.tape import Instruction
 
@@ -20,7 +20,7 @@ _ARITHMETIC = ("+", "*", "/", "negate")
 def run(
     routine: Routine, code: Sequence[Instruction], read: Callable[[int], Value]
 ) -> dict[int, Value]:
-    """Return the registers that the code fills or uses. `read` gives those that it does not fill."""
+    """Return the registers that the code fills or uses. `read` gives those that it only uses."""
     registers: dict[int, Value] = {}
     for target, operation, operands in code:
         registers |= {k: read(k) for k in operands if k not in registers}
@@ -31,7 +31,7 @@ def run(
 def _operate(routine: Routine, operation: str, *operands: Value) -> Value:
     a, b, choose = operands[0], operands[-1], routine.choose
     if operation in _ARITHMETIC:
-        return OPERATIONS[operation](*operands)  # type: ignore[no-any-return]
+        return OPERATIONS[operation](*operands)
     rules: dict[str, Callable[[], Value]] = {
         "where": lambda: choose(a, "une", 0.0, *operands[1:]),
         "<": lambda: choose(a, "olt", b, 1.0, 0.0),
@@ -41,7 +41,7 @@ def _operate(routine: Routine, operation: str, *operands: Value) -> Value:
         "max": lambda: choose(b, "uno", b, b, choose(b, "ogt", a, b, a)),
         "abs": lambda: abs(a),
         "sign": lambda: choose(a, "ogt", 0.0, 1.0, choose(a, "olt", 0.0, -1.0, a)),
-        "sqrt": lambda: routine.intrinsic("sqrt", a),
+        "sqrt": lambda: routine.sqrt(a),
         "exp": lambda: _exp(a),
         "sin": lambda: _sine(a, 0.0),
         "cos": lambda: _sine(a, 0.5),
@@ -74,12 +74,8 @@ def _rounded(x: Value) -> Value:
     return x.routine.intrinsic("rint", x)
 
 
-def _series(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule in pairs, which halves the chain of operations that wait for each other."""
-    pairs = [
-        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=True)
-    ]
-    square, total = x * x, pairs.pop()
-    for pair in reversed(pairs):
-        total = total * square + pair
-    return total
+def _series(x: Value, coefficients: Sequence[Number]) -> Number:
+    """Estrin's scheme, whose operations wait for each other far less than those of Horner's."""
+    pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+    halved = [low + high * x for low, high in pairs] + [coefficients[-1]] * (len(coefficients) % 2)
+    return halved[0] if len(halved) == 1 else _series(x * x, halved)

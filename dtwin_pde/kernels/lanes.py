@@ -128,16 +128,16 @@ def with_lane(context: Any, value: Any, index: Any, number: Any) -> Any:
 
 
 @intrinsic
-def call(context: Any, address: Any, first: Any, second: Any) -> Any:
-    """Run a compiled `Routine` on two arrays of lanes."""
+def call(context: Any, address: Any, arrays: Any) -> Any:
+    """Run a compiled `Routine` on a tuple of arrays of lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip((first, second), values[1:], strict=True)
+        pairs = zip(arrays, cgutils.unpack_tuple(builder, values[1]), strict=True)
         data = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
         function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in data])
         builder.call(builder.inttoptr(values[0], function.as_pointer()), data)
 
-    return types.void(types.int64, first, second), generate
+    return types.void(types.int64, arrays), generate
 
 
 @intrinsic
@@ -206,13 +206,6 @@ def load(batch: Array, first: int, out: Lanes) -> None:
                 for k in range(1, WIDTH):
                     value = with_lane(value, k, batch[min(first + k, last), i, j])
             out[i, j] = value
-
-
-@inlined
-def copy_flat(source: Lanes, first: int, out: Lanes, place: int, count: int) -> None:
-    """Copy between arrays of any shapes, row after row."""
-    for k in range(count):
-        out.flat[place + k] = source.flat[first + k]
 
 
 @helper

@@ -122,7 +122,7 @@ def _direct(
     for i in range(len(x)):
         registers[i] = x[i]
     registers[len(x)] = time
-    lanes.call(layout.terms[0, FIND_SLOPES if sloped else FIND_VALUES], registers, out)
+    lanes.call(layout.terms[0, FIND_SLOPES if sloped else FIND_VALUES], (registers,))
     for i in range(len(out)):
         out[i] = registers[layout.results[i, 2]]
     if sloped:
@@ -147,7 +147,7 @@ def _add_points(layout: Layout, term: Array, map_: Map, time: Lanes, sloped: boo
             registers[first + variables + k] = spread(data[k])
         for k in range(variables):
             registers[first + k] = _dot(reads[k * len(q) :], q)
-        lanes.call(term[FIND_SLOPES if sloped else FIND_VALUES], registers, loads)
+        lanes.call(term[FIND_SLOPES if sloped else FIND_VALUES], (registers,))
         for j in range(len(values)):
             _add_multiple(registers[values[j, 2]], tests[j * len(loads) :], loads)
         if not sloped:

@@ -1,6 +1,6 @@
 """The nonlinear terms of a small system as a few flat arrays, which a kernel can read."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -10,6 +10,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.kernels.cash_karp import explicit_step
 from dtwin_pde.kernels.elementary import run
 from dtwin_pde.kernels.routines import Routine
+from dtwin_pde.kernels.written_algebra import correction
 from dtwin_pde.systems.nonlinear_terms import NOW, PointTerm, QuadraticTerm
 from dtwin_pde.systems.nonlinearity import BoundSum, NonlinearSum
 from dtwin_pde.systems.tape import Tape
@@ -58,17 +59,18 @@ class _Prepared(NamedTuple):
     """`places` tells where the registers of each tape have gone."""
 
     layout: Layout
+    tapes: list[Tape]
     places: list[Array]
-    steps: dict[bool, tuple[int, int]]
 
 
 _layouts: WeakKeyDictionary[NonlinearSum, _Prepared] = WeakKeyDictionary()
+_explicit_step, _correction = lru_cache(explicit_step), lru_cache(correction)
 
 
 def packed(linear: Array, added: BoundSum | None) -> Packed:
     none, linear = np.empty((1, 0, 0)), np.array(linear, order="C")
     if added is None:
-        return Packed(_layout([], [], 0, 0)[0], np.empty((1, 1, 0)), linear, none, none, False)
+        return Packed(_NO_TERMS, np.empty((1, 1, 0)), linear, none, none, False)
     source = added.source
     points = [term for term in source.terms if isinstance(term, PointTerm)]
     squares = [term for term in source.terms if isinstance(term, QuadraticTerm)]
@@ -79,7 +81,7 @@ def packed(linear: Array, added: BoundSum | None) -> Packed:
             else (points[0].tests.shape[1], points[0].reads.shape[1])
         )
         _layouts[source] = _layout(points, squares, shape[1], shape[0])
-    (layout, places, _), symbols = _layouts[source], source.symbols(added.parameters)
+    (layout, _, places), symbols = _layouts[source], source.symbols(added.parameters)
     registers = np.zeros((len(added.parameters), 1, sum(map(len, places)) + len(squares)))
     for term, own in zip(points, places, strict=True):
         for place, value in zip(own, term.tape.run(symbols), strict=False):
@@ -91,22 +93,31 @@ def packed(linear: Array, added: BoundSum | None) -> Packed:
     return Packed(layout, registers, linear, reads, acts, direct)
 
 
-def explicit_steps(rates: Packed, source: NonlinearSum | None, noisy: bool) -> tuple[int, int]:
+def explicit_steps(
+    rates: Packed, source: NonlinearSum | None, *, noisy: bool, discrete: bool
+) -> tuple[int, int]:
     """Return the routines for the mean alone and for a whole belief, or 0 where there is none."""
     if source is None or not rates.direct:
         return 0, 0
-    (_, places, steps), term = _layouts[source], source.terms[0]
-    assert isinstance(term, PointTerm)
-    if noisy not in steps:
-        step = partial(
-            explicit_step, term.tape, places[0], len(term.variables) - len(term.expressions)
-        )
-        steps[noisy] = step(spreads=False, noisy=False), step(spreads=True, noisy=noisy)
-    return steps[noisy]
+    (tape,), (places,) = _layouts[source][1:]
+    width = rates.linear.shape[2] - len(tape.values)
+    step = partial(_explicit_step, tape, tuple(places), width, discrete=discrete)
+    return step(spreads=False, noisy=False), step(spreads=True, noisy=noisy)
+
+
+def sensor_correction(sensing: Packed, source: NonlinearSum | None, size: int) -> int:
+    """Return the routine that takes in a row's readings, or 0 if there is none."""
+    _, outputs, unknowns = sensing.linear.shape
+    if source is None:
+        return _correction(size, unknowns - size, outputs, None, ())
+    if not sensing.direct:
+        return 0
+    (tape,), (places,) = _layouts[source][1:]
+    return _correction(size, unknowns - size, outputs, tape, tuple(places))
 
 
 def _routine(tape: Tape, places: Array, *, sloped: bool) -> int:
-    routine, code = Routine(), tape.code[: None if sloped else tape.length]
+    routine, code = Routine(1), tape.code[: None if sloped else tape.length]
     found = run(routine, code, lambda register: routine.load(0, places[register]))
     results = {*tape.values, *tape.slopes.values()}
     for target in (each.target for each in code if each.target in results):
@@ -123,7 +134,7 @@ def _is_whole(terms: list[PointTerm]) -> bool:
 def _layout(
     points: list[PointTerm], squares: list[QuadraticTerm], unknowns: int, rows: int
 ) -> _Prepared:
-    terms, results, data, places = [], [], [np.empty(0)], list[Array]()
+    terms, results, data, places = [], list[list[int]](), [np.empty(0)], list[Array]()
     for term in points:
         tape, first = term.tape, sum(map(len, places))
         own = first + _order(tape, [*term.variables, *term.fields, NOW])
@@ -148,7 +159,7 @@ def _layout(
         unknowns,
         rows,
     )
-    return _Prepared(layout, places, {})
+    return _Prepared(layout, [term.tape for term in points], places)
 
 
 def _order(tape: Tape, leading: list[str]) -> Array:
@@ -156,3 +167,6 @@ def _order(tape: Tape, leading: list[str]) -> Array:
     spare = iter(range(tape.size, tape.size + len(leading)))
     first = [tape.named[name] if name in tape.named else next(spare) for name in leading]
     return np.argsort(list(dict.fromkeys([*first, *range(tape.size)])))
+
+
+_NO_TERMS = _layout([], [], 0, 0).layout

@@ -20,10 +20,10 @@ from dtwin_pde.kernels.step_control import (
     Stretch,
     abandon,
     adopt_root,
+    allowed_error,
     has_ended,
     largest_size,
     next_step,
-    passes,
     set_forcing,
 )
 
@@ -85,7 +85,7 @@ def advance_stiffly(
             variance = row_dot(root, i, root, i, len(mean) if spreads else 0) + 1e-280
             error += errors[i] * errors[i] / (scale * scale + variance) + 0.0 * end[i]
         error = error * (1.0 / accuracy.tolerance**2)
-        taken = passes(error, step, shortest)
+        taken = where(error < allowed_error(step, shortest), 1.0, 0.0)
         for i in range(len(mean)):
             mean[i] = where(taken > 0.0, end[i], mean[i])
         if spreads and any_lane(taken > 0.0):
@@ -109,7 +109,7 @@ def _try_step(
     step: Lanes,
     room: Room,
 ) -> int:
-    """Leave the new state and its error in the last two vectors, and both Jacobians in `squares`."""
+    """Leave the new state and its error in the last two vectors, and Jacobians in `squares`."""
     size, x, phi, vectors = len(mean), room.x, room.phi, room.vectors
     rate, drift, move, linear = vectors[0], vectors[1], vectors[2], vectors[3]
     bend, straight, end, errors = vectors[4], vectors[5], vectors[6], vectors[7]

@@ -7,11 +7,14 @@ holds only numbers and the names of instructions.
 from __future__ import annotations
 
 import struct
+from collections.abc import Sequence
 from functools import cache
 
 import llvmlite.binding as llvm
 
 from dtwin_pde.kernels.lanes import WIDTH
+
+MOST_INSTRUCTIONS = 20_000  # about two seconds of compiling; loops take over from there
 
 _VECTOR, _MASK = f"<{WIDTH} x double>", f"<{WIDTH} x i1>"
 _INTEGERS = f"<{WIDTH} x i64>"
@@ -45,9 +48,13 @@ class Value:
         return self.routine.emit(f"fneg {_VECTOR} {self.name}")
 
     def __abs__(self) -> Value:
-        return self.routine.intrinsic("fabs", self)
+        return self.routine.size(self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    def __radd__(self, other: Number) -> Value:
+        return self + other
+
+    def __rmul__(self, other: Number) -> Value:
+        return self * other
 
     def _with(self, instruction: str, left: Number, right: Number) -> Value:
         return self.routine.emit(f"{instruction} contract {_VECTOR} {_text(left)}, {_text(right)}")
@@ -57,9 +64,10 @@ Number = Value | float
 
 
 class Routine:
-    """A function of two arrays of lanes, 0 and 1, which it reads and writes."""
+    """A function of so many `arrays` of lanes, which it reads and writes by their numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, arrays: int) -> None:
+        self._arrays = arrays
         self._lines: list[str] = []
         self._declared: dict[str, None] = {}
 
@@ -78,6 +86,16 @@ class Routine:
         place = self._place(array, index)
         self._lines.append(f"store {_VECTOR} {_text(value)}, {_VECTOR}* {place}")
 
+    def store_all(self, array: int, values: Sequence[Number]) -> None:
+        for index, value in enumerate(values):
+            self.store(array, index, value)
+
+    def sqrt(self, value: Number) -> Value:
+        return self.intrinsic("sqrt", value)
+
+    def size(self, value: Number) -> Value:
+        return self.intrinsic("fabs", value)
+
     def constant(self, number: float) -> Value:
         return Value(self, _text(number))
 
@@ -86,10 +104,10 @@ class Routine:
         mask = self.emit(f"fcmp {test} {_VECTOR} {_text(left)}, {_text(right)}").name
         return self.emit(f"select {_MASK} {mask}, {_VECTOR} {_text(yes)}, {_VECTOR} {_text(no)}")
 
-    def intrinsic(self, name: str, value: Value) -> Value:
+    def intrinsic(self, name: str, value: Number) -> Value:
         function = f"{_VECTOR} @llvm.{name}.v{WIDTH}f64"
         self._declared[f"declare {function}({_VECTOR})"] = None
-        return self.emit(f"call {function}({_VECTOR} {value.name})")
+        return self.emit(f"call {function}({_VECTOR} {_text(value)})")
 
     def lane_by_lane(self, name: str, *operands: Value) -> Value:
         """Call a function of the C library."""
@@ -109,7 +127,8 @@ class Routine:
 
     def address(self) -> int:
         """Compile it. The code stays for the life of the process."""
-        head = f"define void @routine({_VECTOR}* noalias %a0, {_VECTOR}* noalias %a1) nounwind {{"
+        arguments = ", ".join(f"{_VECTOR}* noalias %a{k}" for k in range(self._arrays))
+        head = f"define void @routine({arguments}) nounwind {{"
         text = "\n".join([*self._declared, head, *self._lines, "ret void", "}"])
         return int(_compiled(text).get_function_address("routine"))
 

@@ -9,11 +9,11 @@ from dtwin_pde.kernels.lanes import Lanes, larger, magnitude, smaller, spread, s
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.15, 5.0
 _VANISHED = 1e-13  # of the whole step: so short a part means that the solution ends
-_ROUND_OFF = 1e-14
+ROUND_OFF = 1e-14
 
 
 class Accuracy(NamedTuple):
-    """A step's error in a state is below `tolerance` times its size, or times `floor` · the largest.
+    """A step's error in a state is below `tolerance` times (its size + `floor` · the largest).
 
     A part that is `shortest` times the whole step passes in any case: it crosses a jump.
     """
@@ -24,7 +24,7 @@ class Accuracy(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """From the time `start`, the forcing is held + slope · elapsed. `length` is the whole step's."""
+    """From `start`, the forcing is held + slope · elapsed. `length` is the whole step's."""
 
     start: float
     length: float
@@ -56,10 +56,9 @@ def largest_size(vector: Lanes) -> Lanes:
 
 
 @inlined
-def passes(error: Lanes, step: Lanes, shortest: float) -> Lanes:
-    """Return 1 for the lanes that take the step, and else 0. `error` is squared, and may be NaN."""
-    limit = where(step > shortest, 1.0, math.inf)
-    return where((error < limit) & (step > 0.0), 1.0, 0.0)
+def allowed_error(step: Lanes, shortest: float) -> Lanes:
+    """Return what a step's squared error must be below. A lane that has finished takes none."""
+    return where(step > shortest, 1.0, where(step > 0.0, math.inf, 0.0))
 
 
 @inlined
@@ -100,7 +99,7 @@ def rough_root(a: Lanes) -> None:
     """Like `cholesky`, for a matrix that the error of a step may have left slightly indefinite."""
     for j in range(len(a)):
         pivot = a[j, j] - row_dot(a, j, a, j, j)
-        usable = pivot > _ROUND_OFF * magnitude(a[j, j])
+        usable = pivot > ROUND_OFF * magnitude(a[j, j])
         a[j, j] = where(usable, sqrt(pivot), 0.0)
         if j + 1 < len(a):
             inverse = where(usable, 1.0 / a[j, j], 0.0)

@@ -19,8 +19,8 @@ from dtwin_pde.systems.system import Matrices
 class OperatingPoints:
     """`demands` are the disturbances followed by the set points; by default, those of the case.
 
-    Every search starts from the steady state at the prior's median. So all stay on its branch, and
-    none depends on what was asked before.
+    Every search starts from the steady state at the prior's median. So it keeps to that branch
+    where it can, and does not depend on what was asked before.
     """
 
     def __init__(self, model: Model, objective: Objective) -> None:
@@ -36,8 +36,8 @@ class OperatingPoints:
         key = np.append(parameters, () if demands is None else demands).tobytes()
         last = self._last  # another thread may replace it
         if last is None or last[0] != key:
-            matrices, start = self._small.evaluate(parameters[None]), self._anchor
-            steady = small_steady_state(matrices, self._operation(demands), start and start.state)
+            matrices = self._small.evaluate(parameters[None])
+            steady = small_steady_state(matrices, self._operation(demands), self._anchor)
             last = key, steady, linearised(matrices, steady.state[None], steady.forcing)
             self._last = last
         return last[1:]
@@ -67,8 +67,8 @@ class OperatingPoints:
         return replace(self._usual, disturbances=disturbances, setpoint=setpoint)
 
     @cached_property
-    def _anchor(self) -> Steady | None:
+    def _anchor(self) -> Array | None:
         matrices = self._small.evaluate(self._small.parameters.median()[None])
         with suppress(NoSteadyStateError):
-            return small_steady_state(matrices, self._usual)
+            return small_steady_state(matrices, self._usual).state
         return None

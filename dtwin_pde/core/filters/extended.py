@@ -15,7 +15,7 @@ from dtwin_pde.systems.system import Matrices
 
 
 class ExtendedFilter(KalmanFilter):
-    """It predicts as the particles do. C, D and R are those of the tangent at the last prediction."""
+    """It predicts as the particles do. C, D and R are the tangent's at the last prediction."""
 
     def __init__(self, matrices: Matrices, scheme: str) -> None:
         super().__init__(replace(matrices, nonlinear=None), scheme)

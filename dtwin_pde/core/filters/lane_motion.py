@@ -1,11 +1,11 @@
-"""One sample's step of a nonlinear model on `Lanes`: its inputs, and the integrator that suits it."""
+"""One sample's step of a nonlinear model on `Lanes`: its inputs, and the integrator for it."""
 
 import math
 from typing import NamedTuple
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
-from dtwin_pde.kernels.cash_karp import HEAD
+from dtwin_pde.kernels.cash_karp import CLOCK_SIZE, FLOOR, TOLERANCE
 from dtwin_pde.kernels.compiling import allocator, helper, inlined
 from dtwin_pde.kernels.exponential import combine
 from dtwin_pde.kernels.lane_algebra import copy, multiply
@@ -13,7 +13,7 @@ from dtwin_pde.kernels.lanes import Lanes, any_lane, spread, where
 from dtwin_pde.kernels.maps import Map, evaluate, load_map, new_map
 from dtwin_pde.kernels.packing import Packed
 from dtwin_pde.kernels.rosenbrock import Room, advance_stiffly, new_room
-from dtwin_pde.kernels.runge_kutta import advance_explicitly
+from dtwin_pde.kernels.runge_kutta import advance_explicitly, take_step
 from dtwin_pde.kernels.step_control import Accuracy, Gaussian, Stretch, adopt_root, set_forcing
 
 _AT_A_SWITCH = 1e-10  # of a step
@@ -39,7 +39,7 @@ class Motor(NamedTuple):
     delays: Lanes
     held: Lanes
     slope: Lanes
-    table: Lanes
+    clock: Lanes
     room: Room
 
 
@@ -52,7 +52,7 @@ def new_motor(course: Course, size: int, width: int) -> Motor:
         lanes.matrix(course.delays.shape[1], 1),
         lanes.vector(width),
         lanes.vector(width),
-        lanes.vector(HEAD + 2 * width + size * (1 + 2 * size) if course.rates.direct else 0),
+        lanes.vector(CLOCK_SIZE),
         new_room(size, width),
     )
 
@@ -62,6 +62,8 @@ def load_motor(course: Course, first: int, motor: Motor) -> None:
     load_map(course.rates, first, motor.rates)
     lanes.load(course.intensities, first, motor.intensity)
     lanes.load(course.delays, first, motor.delays)
+    motor.clock[TOLERANCE] = spread(course.accuracy.tolerance)
+    motor.clock[FLOOR] = spread(course.accuracy.floor)
 
 
 @inlined
@@ -79,27 +81,31 @@ def move(
         motor.held[j] = spread(forcing[j])
         motor.slope[j] = spread(forcing[width + j] if stretch.ramps else 0.0)
     elapsed = gave_up = spread(0.0)
-    if course.period:
-        _iterate(motor, belief, spreads, stretch, course.period)
+    routine = course.explicit[1] if spreads else course.explicit[0]
+    registers, period = motor.rates.registers[0], course.period
+    if period:
+        for count in range(int(length / period + 0.5)):
+            elapsed = spread(count * period)
+            if routine:
+                take_step(routine, registers, motor.clock, belief, stretch, elapsed, spread(period))
+            else:
+                _iterate(motor, belief, spreads, stretch, elapsed, period)
         return gave_up
     while any_lane(elapsed < length):
         until = spread(length)
         if len(motor.delays):
             until = _delay_inputs(motor.delays, stretch, forcing, past, elapsed)
         rates, accuracy, room = motor.rates, course.accuracy, motor.room
-        routine = course.explicit[1] if spreads else course.explicit[0]
         if routine:
             elapsed = advance_explicitly(
                 routine,
-                rates.registers[0],
+                registers,
+                motor.clock,
                 belief,
-                spreads,
                 stretch,
                 elapsed,
                 until,
-                accuracy,
-                motor.table,
-                room.squares,
+                accuracy.shortest * length,
             )
         if any_lane((elapsed < until) & (lanes.magnitude(belief.mean[0]) < math.inf)):
             gave_up += advance_stiffly(
@@ -131,22 +137,21 @@ def _delay_inputs(
 
 @helper
 def _iterate(
-    motor: Motor, belief: Gaussian, spreads: bool, stretch: Stretch, period: float
+    motor: Motor, belief: Gaussian, spreads: bool, stretch: Stretch, elapsed: Lanes, period: float
 ) -> None:
     """In discrete time, the rates are (y⁺ - y) / period."""
     (mean, root, intensity), room = belief, motor.room
     rate, J, moved = room.vectors[0], room.squares[0], room.squares[1]
     noise = room.squares[2][: len(intensity)]
-    for count in range(round(stretch.length / period)):
-        for i in range(len(mean)):
-            room.x[i] = mean[i]
-        set_forcing(stretch, spread(0.0), room.x, len(mean))
-        evaluate(motor.rates, room.x, spread(stretch.start + count * period), rate, J, spreads)
-        for i in range(len(mean)):
-            mean[i] += period * rate[i]
-        if spreads:
-            multiply(J, root, moved)
-            combine(period, moved, 1.0, root)
-            copy(intensity, noise)
-            combine(period, noise, 0.0, noise)
-            adopt_root(spread(1.0), moved, noise, J, root)
+    for i in range(len(mean)):
+        room.x[i] = mean[i]
+    set_forcing(stretch, elapsed, room.x, len(mean))
+    evaluate(motor.rates, room.x, stretch.start + elapsed, rate, J, spreads)
+    for i in range(len(mean)):
+        mean[i] += period * rate[i]
+    if spreads:
+        multiply(J, root, moved)
+        combine(period, moved, 1.0, root)
+        copy(intensity, noise)
+        combine(period, noise, 0.0, noise)
+        adopt_root(spread(1.0), moved, noise, J, root)

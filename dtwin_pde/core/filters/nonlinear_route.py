@@ -8,11 +8,12 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief, Readings
-from dtwin_pde.core.filters.lane_extended import Rows, Sensed, filter_rows
+from dtwin_pde.core.filters.lane_extended import Rows, filter_rows
 from dtwin_pde.core.filters.lane_motion import Course
+from dtwin_pde.core.filters.lane_sensing import Sensed, Sensing
 from dtwin_pde.core.filters.record import RESTART, Record, Sample
 from dtwin_pde.discretization.stepping import contiguous
-from dtwin_pde.kernels.packing import explicit_steps, packed
+from dtwin_pde.kernels.packing import explicit_steps, packed, sensor_correction
 from dtwin_pde.kernels.step_control import Accuracy
 from dtwin_pde.systems.linearisation import forcing_of, linear_outputs, linear_rates
 from dtwin_pde.systems.system import Matrices, System
@@ -44,7 +45,9 @@ class NonlinearFilters:
         rates = packed(linear_rates(matrices), nonlinear.loads)
         self._course = Course(
             rates,
-            explicit_steps(rates, None if matrices.period else source.loads, noise is not None),
+            explicit_steps(
+                rates, source.loads, noisy=noise is not None, discrete=bool(matrices.period)
+            ),
             none if noise is None else contiguous(noise @ noise.mT),
             none if matrices.delays is None else contiguous(matrices.delays),
             float(matrices.period or 0.0),
@@ -55,11 +58,13 @@ class NonlinearFilters:
                 math.sqrt(tolerance) if source.jumps(states) else 0.0,
             ),
         )
-        self._sensing = packed(linear_outputs(matrices), nonlinear.readings)
-        self._R = contiguous(matrices.R)
+        sensors = packed(linear_outputs(matrices), nonlinear.readings)
+        sampled = source.sigma_points and source.readings is not None
+        written = 0 if sampled else sensor_correction(sensors, source.readings, states)
+        self._sensing = Sensing(sensors, contiguous(matrices.R), sampled, written)
         self.mean = np.broadcast_to(matrices.mean, (count, states, 1)).copy()
         self.root = np.broadcast_to(matrices.root, (count, states, states)).copy()
-        outputs = self._R.shape[1]
+        outputs = matrices.R.shape[1]
         self.sensed = Sensed(*(np.empty((count, outputs, k)) for k in (1, states, outputs, states)))
         self.unfinished = np.zeros(count)
 
@@ -79,7 +84,7 @@ class NonlinearFilters:
     def predict(self, sample: Sample) -> None:
         """Take a sample's step without its readings, and fill `sensed`."""
         felt = forcing_of(self._matrices, sample.known)
-        unread = np.full(self._R.shape[1], np.nan)
+        unread = np.full(self._matrices.R.shape[1], np.nan)
         row = sample.step, sample.time, sample.forcing, sample.past, felt, unread
         self._take(np.zeros(len(self.mean)), *(np.array([each], dtype=float) for each in row))
 
@@ -89,14 +94,14 @@ class NonlinearFilters:
         return Readings(expected[:, :, 0].copy(), seen @ seen.mT + noise)
 
     def _take(self, total: Array, *columns: Array) -> None:
-        model = self._course, self._sensing, self._R, self._sigma_points
+        model = self._course, self._sensing, self._sigma_points
         rows = Rows(*map(contiguous, columns))
         with np.errstate(all="ignore"):
             filter_rows(*model, rows, self.mean, self.root, self.sensed, total, self.unfinished)
 
 
 def after_reset(matrices: Matrices, mean: Array, root: Array, reset: float) -> Belief:
-    """A twin that must start again takes its initial belief: a vague one would mislead a tangent."""
+    """A twin that starts again takes its initial belief: a vague one would mislead a tangent."""
     initial, belief = Belief(matrices.mean, matrices.root), Belief(mean, root)
     if reset < 0:
         return belief.after_reset(RESTART, initial).after_reset(-reset, initial)
