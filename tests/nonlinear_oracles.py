@@ -11,8 +11,8 @@ def slopes(function, state):
     return np.column_stack([np.imag(function(state + step)) * 1e30 for step in steps])
 
 
-def flow(rates, state, start, end, method="LSODA"):
-    return solve_ivp(rates, (start, end), state, method, rtol=1e-11, atol=1e-13).y[:, -1]
+def flow(rates, state, start, end):
+    return solve_ivp(rates, (start, end), state, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
 
 
 def extended_likelihood(rates, sense, mean, covariance, Q, R, times, z, u):
@@ -27,7 +27,9 @@ def extended_likelihood(rates, sense, mean, covariance, Q, R, times, z, u):
     for j, reading in enumerate(z):
         if j:
             start = np.append(mean, covariance)
-            packed = flow(lambda t, p, held=u[j - 1]: moments(t, p, held), start, *times[j - 1 : j + 1])
+            packed = flow(
+                lambda t, p, held=u[j - 1]: moments(t, p, held), start, *times[j - 1 : j + 1]
+            )
             mean, covariance = packed[:size], packed[size:].reshape(size, size)
         present = ~np.isnan(reading)
         if present.any():
@@ -40,8 +42,8 @@ def extended_likelihood(rates, sense, mean, covariance, Q, R, times, z, u):
     return total
 
 
-def simulated(rates, state, times, u, method="LSODA"):
+def simulated(rates, state, times, u):
     states = [np.array(state, dtype=float)]
     for start, end, held in zip(times, times[1:], u, strict=False):
-        states.append(flow(lambda t, y, held=held: rates(t, y, held), states[-1], start, end, method))
+        states.append(flow(lambda t, y, held=held: rates(t, y, held), states[-1], start, end))
     return np.array(states)

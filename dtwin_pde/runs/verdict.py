@@ -91,7 +91,8 @@ def _held(steered: Course, free: Course) -> str:
     if (outcome := trend(steered.sizes, driven=True)) != "stabilised":
         return outcome
     late = _rms(_last_quarter(steered.sizes))
-    near = late <= _NEAR * max(steered.sizes[0], _rms(_last_quarter(free.sizes)))
+    lasting = free.sizes[free.sizes < OVERFLOW]  # beside a blow-up, anything would seem near
+    near = late <= _NEAR * max(steered.sizes[0], _rms(_last_quarter(lasting)))
     return outcome if near else "not stabilised"
 
 
