@@ -19,7 +19,9 @@ _FIRST_TIER, _TIER_GROWTH = 24, 1.6  # a projection is costly, so each serves ma
 _STRIDE = 12  # sizes differ by one part in this many
 _FINE = 1e-6  # the residual of a quadrature that is not to decide the size
 _BASIS_SHARE = 0.6  # of the allowed error, if there is a quadrature to take the rest
-_NEAR_BEST = 1.2  # if no size is good enough, a smaller one may be this much worse than the best
+_COSTLY = 48  # states, from which further points are cheaper than further vectors
+_WORTH_GROWING = 1.2  # if no size is good enough, a larger one must be this much better
+_HOPELESS = 1e6
 
 
 class Choice(NamedTuple):
@@ -54,12 +56,15 @@ class Sizing:
             if choice := self._within(ranking, *tiers[-1]):
                 self._least[balanced] = choice.basis.vectors.shape[1]
                 return choice
-        wholes = [family.candidate(projected, family.size) for family, projected in tiers]
-        errors = [max(self._ranks.map(whole.error, draws), default=0.0) for whole in wholes]
-        best = int(np.argmax(np.array(errors) <= _NEAR_BEST * min(errors)))
-        family = tiers[best][0]
-        basis = self._basis(ranking.first(family.size), family.rules(_FINE))
-        return Choice(basis, wholes[best], errors[best], ranking.vectors.shape[1])
+        best: Choice | None = None
+        for family, projected in tiers:
+            whole = family.candidate(projected, family.size)
+            if best is None or self._passes(whole, min(best.error / _WORTH_GROWING, _HOPELESS)):
+                error = max(self._ranks.map(whole.error, draws), default=0.0)
+                basis = self._basis(ranking.first(family.size), family.rules(_FINE))
+                best = Choice(basis, whole, error, ranking.vectors.shape[1])
+        assert best is not None
+        return best
 
     def _tiers(self, least: int, most: int) -> Iterator[int]:
         size = max(_FIRST_TIER, 2 * self._pool.start.shape[1], least + least // 3)
@@ -71,7 +76,7 @@ class Sizing:
     def _within(self, ranking: Ranking, family: Family, projected: System) -> Choice | None:
         """One more vector may do worse, above all if balanced, so each size is tried in turn."""
         two_sided, unit = ranking.tests is not None, self._pool.unit
-        allowed = self._allowed * (_BASIS_SHARE if family.sampled else 1.0)
+        allowed = self._allowed * (_BASIS_SHARE if family.sampled and family.size < _COSTLY else 1)
         if not (two_sided or self._passes(family.candidate(projected, family.size), allowed)):
             return None
         sizes = [family.size]
