@@ -21,6 +21,8 @@ from dtwin_pde.systems.parts import flat_component
 Column = tuple[str, ParametricMatrix]
 """A named actuator or sensor, as a column over all values."""
 
+_CANCELLING = 0.1  # the sum of a device's weights, over that of their sizes
+
 
 def device_column(
     space: Space, device: Actuator | Sensor, parameters: Parameters, notes: Notes
@@ -84,8 +86,13 @@ def median_point(space: Space, device: Actuator | Sensor, parameters: Parameters
 
 
 def centre(space: Space, weights: Array) -> Array:
-    """Return where to draw a device: its centroid, or the nearest node of it if that is off it."""
+    """Return where to draw a device: its centroid, or the nearest node of it if that is off it.
+
+    One that pushes as much as it pulls is drawn where it pushes, since it does nothing in between.
+    """
     sizes, nodes = np.abs(weights).ravel(), space.places
+    if abs(weights.sum()) < _CANCELLING * sizes.sum():
+        sizes = weights.ravel().clip(0)
     touched = [k for basis in space.bases if sizes[basis.values].any() for k in basis.components]
     middle = sizes @ nodes / max(sizes.sum(), 1e-300)
     distances = np.where(space.values_of(touched), np.linalg.norm(nodes - middle, axis=1), np.inf)

@@ -1,5 +1,6 @@
 """Fields on a surface or a solid: stills, an animation, a window, ParaView files."""
 
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,12 @@ from dtwin_pde.viz.style import colour_scale, legend_above, panels
 from dtwin_pde.viz.views import TITLES, View, views_of
 
 _ANIMATION_FRAMES = 24
+_USUAL_FRAMES = 48  # a run keeps more only to follow an oscillation, and then all are shown
+_MILLISECONDS = 200, 80  # for each of the usual frames, and for each of more
+_SHARED_COLOURS = 3.0  # times the plant's range, up to which the uncontrolled one has its colours
 _PANEL_INCHES = 3.3
+_POINTS_PER_PIXEL = 0.36  # of a rendered picture, in its panel
+_LETTER, _MOST_LINES = (4.6, 10.0), 4  # a label's letter in points, and how far a label may move
 _ROUND_OFF = 1e-5  # of the field: frames have single precision, so smaller errors are no pattern
 
 Scale = tuple[float, float, str]
@@ -47,36 +53,48 @@ def draw_fields(scene: Scene, view: View, path: Path) -> None:
     frames, times, look = view.frames, view.times, _look(view)
     first = int(not frames["plant"][0].any())  # a field that starts at rest shows nothing at first
     picks = np.unique(np.clip([0, len(times) // 5, len(times) - 1], first, len(times) - 1))
-    with panels(path, 3 * len(picks), 3, _panel_size(scene)) as (figure, axes):
+    columns = len(view.titles)
+    with panels(path, columns * len(picks), columns, _panel_size(scene)) as (figure, axes):
         for row, k in enumerate(picks):
-            scales = _scales({name: values[k : k + 1] for name, values in frames.items()})
-            for axis, name in zip(axes[3 * row :], TITLES, strict=False):
-                picture = scene.picture(frames[name][k], scales[name], **look)
+            scales = _scales(view, slice(k, k + 1))
+            for axis, name in zip(axes[columns * row :], view.titles, strict=False):
+                picture = _picture(scene, frames[name][k], scales[name], look)
                 scale = None if name == "plant" else scales[name]
-                _panel(axis, picture, _title(view, name, k), scale)
-                _mark_devices(scene, axis, labels=axis is axes[0])
+                _panel(axis, picture, _title(view, name, k), scale, clipped=view.curl)
+                _mark_devices(scene, axis, labels=not row and name == "plant")
         legend_above(figure, axes[0])
 
 
 def draw_animation(scene: Scene, view: View, path: Path) -> None:
     """One colour scale serves the whole run, so that the decay shows."""
-    frames, last = view.frames, len(view.times) - 1
-    scales, look, stills = _scales(frames), _look(view), list[Image.Image]()
-    with panels(None, 3, 3, _panel_size(scene)) as (figure, axes):
-        for k in np.unique(np.linspace(0, last, _ANIMATION_FRAMES).round().astype(int)):
-            for axis, name in zip(axes, TITLES, strict=True):
-                picture = scene.picture(frames[name][k], scales[name], **look)
-                if stills:
-                    axis.images[0].set_data(picture)
-                else:
-                    _panel(axis, picture, "", None if name == "plant" else scales[name])
-                    _mark_devices(scene, axis, labels=False)
-                axis.set_title(_title(view, name, k))
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-            figure.set_layout_engine("none")
+    frames, count, names = view.frames, len(view.times), view.titles
+    scales, look, stills = _scales(view), _look(view), list[Image.Image]()
+    dense, square = count > _USUAL_FRAMES, len(names) == 4
+    picks = np.linspace(0, count - 1, count if dense else _ANIMATION_FRAMES).round().astype(int)
+    with panels(None, len(names), 2 if square else 3, _panel_size(scene)) as (figure, axes):
+        for axis, name in zip(axes, names, strict=True):
+            picture = _picture(scene, frames[name][0], scales[name], look)
+            scale = scales[name] if square or name != "plant" else None
+            _panel(axis, picture, _title(view, name, count - 1), scale, clipped=view.curl)
+            _mark_devices(scene, axis, labels=False)
+        # The layout and the colour bars cost more than all that changes, so they are drawn once.
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        figure.set_layout_engine("none")
+        for axis in axes:
+            axis.title.set_text("")
+        canvas.draw()
+        background = canvas.copy_from_bbox(figure.bbox)
+        for k in np.unique(picks):
+            canvas.restore_region(background)
+            for axis, name in zip(axes, names, strict=True):
+                axis.images[0].set_data(_picture(scene, frames[name][k], scales[name], look))
+                axis.title.set_text(_title(view, name, k))
+                for artist in (*axis.images, *axis.lines, axis.title):
+                    axis.draw_artist(artist)
             stills.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    stills[0].save(path, save_all=True, append_images=stills[1:], duration=200, loop=0)
+    duration = _MILLISECONDS[dense]
+    stills[0].save(path, save_all=True, append_images=stills[1:], duration=duration, loop=0)
 
 
 def draw_coefficient(scene: Scene, name: str, figures: dict[str, Array], path: Path) -> None:
@@ -110,7 +128,7 @@ def show_window(fields: dict[str, Any]) -> None:
     views = views_of(fields)
     times, height = views[0].times, min(600 * len(views), 1000)
     plotter = pyvista.Plotter(shape=(len(views), 3), window_size=[1500, height])
-    scenes, scales = {}, [_scales(view.frames) for view in views]
+    scenes, scales = {}, [_scales(view) for view in views]
     for (row, view), (column, name) in product(enumerate(views), enumerate(TITLES)):
         plotter.subplot(row, column)
         plotter.add_text(f"{view.title} {TITLES[name]}".strip(), font_size=11)
@@ -148,18 +166,27 @@ def show_window(fields: dict[str, Any]) -> None:
     plotter.show()
 
 
-def _scales(frames: dict[str, Array]) -> dict[str, Scale]:
-    both = colour_scale(
-        np.concatenate([sizes(values) for key in ("plant", "twin") for values in frames[key]])
-    )
-    errors = np.concatenate([sizes(values) for values in frames["error"]])
-    errors = np.append(errors, _ROUND_OFF * max(-both[0], both[1]))
-    signed = frames["error"][0].ndim == 1
+def _scales(view: View, times: slice = slice(None)) -> dict[str, Scale]:
+    spans = {name: view.in_colour(values[times]) for name, values in view.frames.items()}
+    held = np.concatenate([spans["plant"], spans["twin"]])
+    held = held if held.size else np.zeros(1)
+    free = np.concatenate([held, spans.get("uncontrolled", held)])
+    both = colour_scale(free if np.ptp(free) <= _SHARED_COLOURS * np.ptp(held) else held)
+    errors = np.append(spans["error"], _ROUND_OFF * max(-both[0], both[1]))
+    signed = view.frames["error"].ndim == 2
     return {
         "plant": both,
         "twin": both,
+        "uncontrolled": colour_scale(free),
         "error": colour_scale(errors if signed else np.append(errors, 0.0), signed=signed),
     }
+
+
+def _picture(scene: Scene, values: Array, scale: Scale, look: dict[str, Any]) -> Array:
+    """It is blank where a run has ended."""
+    if np.isnan(values).all():
+        return np.full_like(scene.picture(np.zeros(len(values)), scale), 255)
+    return scene.picture(values, scale, **look)
 
 
 def _look(view: View) -> dict[str, Any]:
@@ -174,24 +201,44 @@ def _title(view: View, name: str, frame: int) -> str:
     subject = view.title
     if view.frames[name].ndim == 3 and not view.is_vector:
         subject = f"{subject} norm".strip()
-    return ", ".join(filter(None, [subject, TITLES[name], f"time {view.times[frame]:.3g}"]))
+    ended = np.isnan(view.frames[name][frame]).all()
+    when = f"{'ended before' if ended else 'time'} {view.times[frame]:.3g}"
+    return ", ".join(filter(None, [subject, view.titles[name], when]))
 
 
 def _panel_size(scene: Scene) -> tuple[float, float]:
     return _PANEL_INCHES + 0.5, _PANEL_INCHES * scene.aspect + 0.3
 
 
-def _panel(axis: Any, picture: Array, title: str, scale: Scale | None) -> Any:
+def _panel(
+    axis: Any, picture: Array, title: str, scale: Scale | None, *, clipped: bool = False
+) -> Any:
     axis.imshow(picture)
     axis.set_title(title)
     axis.set_axis_off()
     if scale is None:
         return None
     colours = ScalarMappable(Normalize(*scale[:2]), scale[2])
-    return axis.figure.colorbar(colours, ax=axis, shrink=0.85, aspect=14)
+    ends = "both" if clipped else "neither"
+    return axis.figure.colorbar(colours, ax=axis, shrink=0.85, aspect=14, extend=ends)
+
+
+def _free_height(taken: list[Array], pixel: Sequence[float], letters: int, lift: float) -> float:
+    """Return how far to raise a label, in points, so that it hides none of those `taken` so far."""
+    x, y = np.array(pixel) * [1, -1] * _POINTS_PER_PIXEL
+    width, height = letters * _LETTER[0], lift
+    for _ in range(_MOST_LINES):
+        if not any(
+            abs(x - a) < (width + w) / 2 and abs(y + height - b) < _LETTER[1] for a, b, w in taken
+        ):
+            break
+        height += np.sign(lift) * _LETTER[1]
+    taken.append(np.array([x, y + height, width]))
+    return height
 
 
 def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
+    taken: list[Array] = []
     for kind, marker, lift in (("sensors", "o", 6), ("actuators", "^", -12)):
         if places := scene.mesh[kind]:
             pixels = scene.pixels(np.array(list(places.values())))
@@ -204,10 +251,13 @@ def _mark_devices(scene: Scene, axis: Any, *, labels: bool) -> None:
                 together.setdefault(tuple(pixel), []).append(name)
             for pixel, names in together.items():
                 frame = {"facecolor": "white", "alpha": 0.75, "pad": 0.8, "linewidth": 0}
+                text = first_few(names, 3)
+                height = _free_height(taken, pixel, len(text), lift)
                 axis.annotate(
-                    first_few(names, 3),
+                    text,
                     pixel,
-                    (0, lift),
+                    (0, height),
+                    arrowprops=None if height == lift else {"arrowstyle": "-", "linewidth": 0.4},
                     textcoords="offset points",
                     ha="center",
                     size=7,

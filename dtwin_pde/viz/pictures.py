@@ -51,6 +51,7 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
             for view in views:
                 rod_plots.draw_rod_fields(view, folder / f"{view.stem}.png")
         else:
+            views = [each for view in views for each in (view, *view.vorticity)]
             stills = [each for view in views for each in (view, *view.by_component)]
         if fields["mesh"]["dimension"] > 1 or views:
             _render(shown, folder, show)

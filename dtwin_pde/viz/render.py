@@ -24,9 +24,10 @@ def render(fields: dict[str, Any], folder: Path, *, show: bool) -> None:
                     field_plots.draw_coefficient(scene, name, figures, path)
         for view in views:
             with closing(Scene(view.mesh)) as scene:
-                for each in (view, *view.by_component):
+                for each in (view, *view.by_component, *(vorticity := view.vorticity)):
                     field_plots.draw_fields(scene, each, folder / f"{each.stem}.png")
-                field_plots.draw_animation(scene, view, folder / f"{view.stem}.gif")
+                for each in (view, *vorticity):
+                    field_plots.draw_animation(scene, each, folder / f"{each.stem}.gif")
     if show and views:
         field_plots.show_window(fields)
 

@@ -1,4 +1,4 @@
-"""A Lagrange field, read at the nodes of another mesh.
+"""A Lagrange field, read at the nodes of another mesh, and its slopes at its own.
 
 VTK's own probe is not used: it settles for a neighbouring cell, and so misreads the field.
 """
@@ -25,8 +25,7 @@ def resampling(mesh: dict[str, Any], points: Array) -> Matrix:
 
     It is exact in cells with straight edges. A point far outside takes the nearest node's value.
     """
-    cells = mesh["cells"].reshape(len(mesh["cell_types"]), -1)[:, 1:]
-    shape = _Shape(mesh["dimension"], mesh["cell_types"][0] in _VTK_BOXES, cells.shape[1])
+    cells, shape = _cells_of(mesh)
     nodes = mesh["points"][cells]
     columns = np.zeros((len(points), cells.shape[1]), dtype=int)
     weights = np.zeros(columns.shape)
@@ -41,6 +40,27 @@ def resampling(mesh: dict[str, Any], points: Array) -> Matrix:
     rows = np.arange(len(points)).repeat(cells.shape[1])
     size = len(points), len(mesh["points"])
     return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), size)
+
+
+def differentiation(mesh: dict[str, Any]) -> tuple[list[Matrix], Array]:
+    """Return the derivative along each axis, and each node's share of the domain.
+
+    The mesh fills its first axes. A node takes the mean over its cells, weighted by their sizes.
+    """
+    (cells, shape), count = _cells_of(mesh), len(mesh["points"])
+    slopes, sizes = shape.slopes(mesh["points"][cells])
+    shares = np.bincount(cells.ravel(), sizes.ravel(), count)
+    weighted = slopes * (sizes / shares[cells])[:, :, None, None]
+    places = tuple(each.ravel() for each in np.broadcast_arrays(cells[:, :, None], cells[:, None]))
+    along = [each.ravel() for each in np.moveaxis(weighted, 2, 0)]
+    return [
+        sparse.csr_array((each, places), (count, count)) for each in along
+    ], shares / sizes.sum()
+
+
+def _cells_of(mesh: dict[str, Any]) -> tuple[Array, "_Shape"]:
+    cells = mesh["cells"].reshape(len(mesh["cell_types"]), -1)[:, 1:]
+    return cells, _Shape(mesh["dimension"], mesh["cell_types"][0] in _VTK_BOXES, cells.shape[1])
 
 
 def _candidates(nodes: Array, points: Array) -> list[tuple[Array, Array]]:
@@ -74,10 +94,8 @@ class _Shape:
         terms = self._from_corners @ ((nodes[:, : len(self._map)] - origin) / size)
         target = (points - origin) / size
         place = np.full((*points.shape[:2], self._dimension), 0.5)
-        lowered = (self._map - np.eye(self._dimension, dtype=int)[:, None]).clip(0)
         for _ in range(_NEWTON_STEPS if self._box else 1):
-            slopes = np.stack([_monomials(place, each) for each in lowered], axis=2) * self._map.T
-            tangents = slopes @ terms[:, None]
+            tangents = _monomial_slopes(place, self._map) @ terms[:, None]
             gap = target - _monomials(place, self._map) @ terms
             metric = tangents @ tangents.swapaxes(2, 3)
             # Outside a distorted cell, its map may fold.
@@ -97,9 +115,22 @@ class _Shape:
         wanted = _monomials(places - 0.5, self._field)
         return np.linalg.solve(at_nodes.swapaxes(1, 2), wanted.swapaxes(1, 2))[..., 0]
 
+    def slopes(self, nodes: Array) -> tuple[Array, Array]:
+        """Return those of its basis, shape (cells, nodes, axes, functions), and |det J|."""
+        places = self.locate(nodes, nodes)[0] - 0.5
+        basis = np.linalg.inv(_monomials(places, self._field))
+        slopes = _monomial_slopes(places, self._field) @ basis[:, None]
+        tangents = slopes @ nodes[:, None, :, : self._dimension]
+        return np.linalg.pinv(tangents) @ slopes, abs(np.linalg.det(tangents))
+
     def _exponents(self, degree: int) -> Array:
         powers = np.array(list(product(range(degree + 1), repeat=self._dimension)))
         return powers if self._box else powers[powers.sum(axis=1) <= degree]
+
+
+def _monomial_slopes(places: Array, exponents: Array) -> Array:
+    lowered = (exponents - np.eye(exponents.shape[1], dtype=int)[:, None]).clip(0)
+    return np.stack([_monomials(places, each) for each in lowered], axis=2) * exponents.T
 
 
 def _monomials(places: Array, exponents: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.viz.style import TWIN, UNCONTROLLED, colour_scale, legend_above, log_scale, panels
-from dtwin_pde.viz.views import TITLES, View, inner_points
+from dtwin_pde.viz.views import View, inner_points
 
 
 def draw_rod_fields(view: View, path: Path) -> None:
@@ -15,12 +15,12 @@ def draw_rod_fields(view: View, path: Path) -> None:
     mesh, rows = view.mesh, view.by_component or [view]
     x = inner_points(mesh)[:, 0]
     order = np.argsort(x)
-    with panels(path, 3 * len(rows), 3, (3.2, 3.0), sharey=True) as (figure, axes):
+    columns = len(view.titles)
+    with panels(path, columns * len(rows), columns, (3.2, 3.0), sharey=True) as (figure, axes):
         for k, row in enumerate(rows):
-            for axis, (name, title) in zip(axes[3 * k :], TITLES.items(), strict=False):
-                error = name == "error"
+            for axis, (name, title) in zip(axes[columns * k :], row.titles.items(), strict=False):
                 low, high, colours = colour_scale(
-                    row.frames[name if error else "plant"], signed=error
+                    row.frames["plant" if name == "twin" else name], signed=name == "error"
                 )
                 values = row.frames[name][:, order]
                 style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high}
@@ -28,7 +28,7 @@ def draw_rod_fields(view: View, path: Path) -> None:
                 axis.set(title=", ".join(filter(None, [row.title, title])), xlabel="x")
                 if name != "plant":
                     figure.colorbar(image, ax=axis)
-            axes[3 * k].set_ylabel("time")
+            axes[columns * k].set_ylabel("time")
         for kind, marker in (("sensors", "o"), ("actuators", "^")):
             if mesh[kind]:
                 places = [point[0] for point in mesh[kind].values()]

@@ -75,6 +75,8 @@ class Scene:
             grid.points = grid.points + warp * in_space(values)
         if arrows:
             self._show_arrows(in_space(values), scale)
+        else:
+            self._plotter.remove_actor("arrows", render=False)
         style = {"scalars": "values", "clim": scale[:2], "cmap": scale[2], "lighting": False}
         style |= {"show_scalar_bar": bar is not None, "scalar_bar_args": {"title": bar or ""}}
         if self.mesh["dimension"] == 3 and not warp:
