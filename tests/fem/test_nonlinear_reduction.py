@@ -116,6 +116,8 @@ def test_readings_beyond_the_training_are_noticed(radiating):
     assert envelope.left_by(model, model.record(log), posterior) is None
     assert envelope.left_by(model, hot, posterior).startswith("T reached")
     assert envelope.widened(model, hot, posterior).left_by(model, hot, posterior) is None
+    with pytest.warns(dt.TwinWarning, match="Q reached 800"):
+        model.log_likelihood([TRUTH], log.z, 4 * log.u)
 
 
 def test_a_model_alone_cannot_train_a_basis(radiating):

@@ -29,6 +29,7 @@ from dtwin_pde.discretization.elimination import eliminated
 from dtwin_pde.discretization.reduction.basis import ADVICE, ReducedBasis
 from dtwin_pde.discretization.reduction.lifting import Lifting
 from dtwin_pde.discretization.reduction.provision import find_basis
+from dtwin_pde.discretization.reduction.reach import beyond_reach
 from dtwin_pde.discretization.reduction.reference import Reference, reference
 from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.discretization.reduction.settings import Reduction
@@ -185,6 +186,11 @@ class Model:
         record = self.record(checked_log(self.system, self.step, z, u, d, time))
         if self.system.signals:
             self.check_signals(signal_rows(self.system, record))
+        reach = self.basis.reach if self.basis else None
+        if reach is not None and (
+            cause := beyond_reach(self.system, reach, record.forcing, record.z)
+        ):
+            self.notes.add("reach", f"{cause}The likelihood of these data may be inexact.")
         parts = [absorb(self.filters(values[chunk]), record) for chunk in self.chunks(len(values))]
         return np.concatenate([np.empty(0), *parts])
 
@@ -273,6 +279,11 @@ class Model:
 
         `initial` is a belief about the state of `small`, in place of the system's own.
         """
+        if self.system.nonlinear:
+            raise InputError(
+                "a nonlinear model has no filter at full order; for a small one, set "
+                "reduction.tolerance = 0"
+            )
         system, workload = self.system, self.workload.covering(record.steps, record.forcing)
         lifting = self.lifting_at(parameters)
         if initial:

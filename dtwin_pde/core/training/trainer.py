@@ -18,6 +18,7 @@ from dtwin_pde.ranks import Ranks
 
 _BATCH = 4  # draws at a time. It must not follow the ranks, or the basis would.
 _FIRST_SPREAD = 1.6  # times the prior's, so that the few first draws reach its outskirts
+_FARTHEST = 3.5  # prior standard deviations, up to which a system is checked to be well formed
 _NOISE = 3.0  # standard deviations, by which readings exceed the outputs
 _TRAINING_SHARE = 0.8  # of the tolerance, so that fresh draws, which fit less well, still pass
 
@@ -70,7 +71,8 @@ class Trainer:
         assert choice is not None
         fresh = [draw for draw, _ in waiting]
         tested = any(draw.run if budget.simulated else draw.rest for draw in training + fresh)
-        error = max([*errors, choice.error * (choice.error > tolerance)]) if tested else np.inf
+        error = max(errors, default=choice.error) if tested else np.inf
+        error = max(error, choice.error) if choice.error > tolerance else error
         return replace(
             choice.basis,
             error=error,
@@ -82,7 +84,8 @@ class Trainer:
 
     def _batch(self) -> list[tuple[Draw, Snapshots]]:
         parameters, first = self._plan.system.parameters, self._drawn
-        latent = parameters.sample_latent(_BATCH, self._random) * (1.0 if first else _FIRST_SPREAD)
+        latent = parameters.sample_latent(_BATCH, self._random)
+        latent = latent if first else (_FIRST_SPREAD * latent).clip(-_FARTHEST, _FARTHEST)
         values, simulated = parameters.from_latent(latent), self._plan.budget.simulated
         runs = first // _BATCH * simulated
         tasks = [(values[k], runs + k, k < simulated) for k in range(_BATCH)]
