@@ -150,7 +150,8 @@ def test_four_unstable_modes_are_brought_to_zero():
 def test_the_bundled_part_is_kept_from_igniting():
     coarse = {"pde.mesh.cells": [8, 8], "time.end": 0.4, "time.tolerance": 1e-4}
     case = dt.load_case(
-        "runaway-2d", coarse | {"inference.particles": 32, "probing.amplitude": 0.1}
+        "runaway-2d",
+        coarse | {"inference.particles": 32, "inference.max_effort": 1, "probing.amplitude": 0.1},
     )
     z, _ = closed_loop(case.twin(), case.simulated_plant(), case.time.samples)
     assert z[-4:, 0] == pytest.approx(1.5, abs=0.25)
