@@ -20,6 +20,7 @@ from dtwin_pde.kernels.step_control import (
     Stretch,
     abandon,
     adopt_root,
+    after_a_jump,
     allowed_error,
     has_ended,
     largest_size,
@@ -71,7 +72,8 @@ def advance_stiffly(
 ) -> Lanes:
     """Return 1 for the lanes that have run out of attempts. They, and those that end, are NaN."""
     mean, root, _ = belief
-    shortest, step = accuracy.shortest * stretch.length, until - elapsed
+    least, step = accuracy.shortest * stretch.length, until - elapsed
+    shortest = spread(least)
     end, errors = room.vectors[6], room.vectors[7]
     for _ in range(_ATTEMPTS):
         until = where(magnitude(mean[0]) < math.inf, until, elapsed)
@@ -80,6 +82,10 @@ def advance_stiffly(
             return spread(0.0)
         doublings = _try_step(map_, mean, spreads, stretch, timed, elapsed, step, room)
         floor, error = accuracy.floor * largest_size(mean), spread(0.0)
+        change = spread(0.0)
+        for i in range(len(mean)):
+            change = larger(change, magnitude(end[i] - mean[i]))
+        floor += (accuracy.share / accuracy.tolerance) * change
         for i in range(len(mean)):
             scale = larger(magnitude(mean[i]), magnitude(end[i])) + floor
             variance = row_dot(root, i, root, i, len(mean) if spreads else 0) + 1e-280
@@ -92,6 +98,7 @@ def advance_stiffly(
             _move_root(belief, taken, step, doublings, room)
         elapsed = where(taken > 0.0, where(step < until - elapsed, elapsed + step, until), elapsed)
         abandon(has_ended(taken, step, stretch.length, shortest), mean)
+        shortest = after_a_jump(taken, error, shortest, least)
         step = next_step(error, step, shortest)
     unfinished = where(elapsed < until, 1.0, 0.0)
     abandon(unfinished, mean)

@@ -10,6 +10,7 @@ from dtwin_pde.kernels.step_control import (
     Gaussian,
     Stretch,
     abandon,
+    after_a_jump,
     allowed_error,
     has_ended,
     next_step,
@@ -28,11 +29,11 @@ def advance_explicitly(
     stretch: Stretch,
     elapsed: Lanes,
     until: Lanes,
-    shortest: float,
+    least: float,
 ) -> Lanes:
     """Return how far an `explicit_step` has brought each lane: a stiff one stops early."""
-    step = until - elapsed
-    for _ in range(_ATTEMPTS_WITH_JUMPS if shortest else _ATTEMPTS):
+    step, shortest = until - elapsed, spread(least)
+    for _ in range(_ATTEMPTS_WITH_JUMPS if least else _ATTEMPTS):
         clock[LIMIT] = limit = allowed_error(step, shortest)
         take_step(routine, registers, clock, belief, stretch, elapsed, step)
         taken = where(clock[ERROR] < limit, 1.0, 0.0)
@@ -44,6 +45,7 @@ def advance_explicitly(
         until = where(magnitude(belief.mean[0]) < math.inf, where(stiff, elapsed, until), elapsed)
         if not any_lane(elapsed < until):
             break
+        shortest = after_a_jump(taken, clock[ERROR], shortest, least)
         step = smaller(next_step(clock[ERROR], step, shortest), until - elapsed)
     return elapsed
 

@@ -9,17 +9,20 @@ from dtwin_pde.kernels.lanes import Lanes, larger, magnitude, smaller, spread, s
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.15, 5.0
 _VANISHED = 1e-13  # of the whole step: so short a part means that the solution ends
+_CHATTER_GROWTH, _MOST_CHATTER = 1.2, 16.0
 ROUND_OFF = 1e-14
 
 
 class Accuracy(NamedTuple):
     """A step's error in a state is below `tolerance` times (its size + `floor` · the largest).
 
-    A part that is `shortest` times the whole step passes in any case: it crosses a jump.
+    That of a field may also be `share` times the step's largest change. A part that is `shortest` times
+    the whole step passes in any case: it crosses a jump.
     """
 
     tolerance: float
     floor: float
+    share: float
     shortest: float
 
 
@@ -56,22 +59,31 @@ def largest_size(vector: Lanes) -> Lanes:
 
 
 @inlined
-def allowed_error(step: Lanes, shortest: float) -> Lanes:
+def allowed_error(step: Lanes, shortest: Lanes) -> Lanes:
     """Return what a step's squared error must be below. A lane that has finished takes none."""
     return where(step > shortest, 1.0, where(step > 0.0, math.inf, 0.0))
 
 
 @inlined
-def next_step(error: Lanes, step: Lanes, shortest: float) -> Lanes:
-    factor = larger(spread(_LEAST_FACTOR), _SAFETY / sqrt(sqrt(sqrt(error))))
-    return larger(step * smaller(factor, spread(_MOST_FACTOR)), spread(shortest))
+def after_a_jump(taken: Lanes, error: Lanes, shortest: Lanes, least: float) -> Lanes:
+    """Lengthen the `shortest` step where it was needed: at a switch that chatters, all are."""
+    longer = smaller(_CHATTER_GROWTH * shortest, spread(_MOST_CHATTER * least))
+    return where((taken > 0.0) & (error > 1.0), longer, shortest)
 
 
 @inlined
-def has_ended(taken: Lanes, step: Lanes, length: float, shortest: float) -> Lanes:
+def next_step(error: Lanes, step: Lanes, shortest: Lanes) -> Lanes:
+    factor = larger(spread(_LEAST_FACTOR), _SAFETY / sqrt(sqrt(sqrt(error))))
+    return larger(step * smaller(factor, spread(_MOST_FACTOR)), shortest)
+
+
+@inlined
+def has_ended(taken: Lanes, step: Lanes, length: float, shortest: Lanes) -> Lanes:
     """Return 1 for the lanes that have failed with a step that cannot be shorter."""
     return where(
-        (taken < 0.5) & (step > 0.0), where(step > max(_VANISHED * length, shortest), 0.0, 1.0), 0.0
+        (taken < 0.5) & (step > 0.0),
+        where(step > larger(shortest, spread(_VANISHED * length)), 0.0, 1.0),
+        0.0,
     )
 
 

@@ -55,6 +55,7 @@ class NonlinearFilters:
             Accuracy(
                 tolerance,
                 1.0 if source.alike else _FLOOR,
+                math.sqrt(tolerance) if source.alike else 0.0,
                 math.sqrt(tolerance) if source.jumps(states) else 0.0,
             ),
         )
