@@ -1,4 +1,4 @@
-"""Digital twins of uncertain linear PDEs and ODEs.
+"""Digital twins of uncertain PDEs and ODEs.
 
 A twin learns unknown coefficients from noisy, partial measurements, reconstructs the state and
 stabilises the plant. The public names are listed in `__init__.pyi`. They are imported on first use,

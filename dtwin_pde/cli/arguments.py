@@ -9,7 +9,7 @@ from dtwin_pde import __version__
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="dtwin",
-        description="Digital twins of uncertain linear PDEs and ODEs. It also runs under mpirun.",
+        description="Digital twins of uncertain PDEs and ODEs. It also runs under mpirun.",
         epilog="Exit status: 0 done, 1 the run diverged, 2 bad input.",
         allow_abbrev=False,
     )

@@ -14,10 +14,10 @@ ROUND_OFF = 1e-14
 
 
 class Accuracy(NamedTuple):
-    """A step's error in a state is below `tolerance` times (its size + `floor` · the largest).
+    """A step's error in a state is below `tolerance` · (its size + `floor` · the largest).
 
-    That of a field may also be `share` times the step's largest change. A part that is `shortest` times
-    the whole step passes in any case: it crosses a jump.
+    That of a field may also be `share` times the step's largest change. A part that is `shortest`
+    times the whole step passes in any case: it crosses a jump.
     """
 
     tolerance: float
