@@ -1,6 +1,5 @@
 """How far the plant's field may be from the twin's, point by point."""
 
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,8 +13,8 @@ from dtwin_pde.systems.covariance import square_root
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.linearisation import linearised
-from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.tangent import Point, tangent_system
 
 _AN_INSTANT = 1e-4  # of a step: even at the start, algebraic unknowns need one to settle
 
@@ -87,14 +86,13 @@ def deviations(
 
 
 def _tangent(model: Model, state: Array, parameters: Array, now: Moment) -> System:
-    """Return the full system, with the linear part that it has at this state of the small one."""
+    """Return the full system, or its tangent at this state of the small one."""
     system = model.system
     if system.nonlinear is None:
         return system
     forcing = np.roll(now.acting, len(system.inputs))
     lifted = model.lift(state, now.acting, parameters, now.time)
-    A = Equations(system, parameters).rates.slopes(lifted, forcing, now.time)[0]
-    return replace(system, A=ParametricMatrix.fixed(A))
+    return tangent_system(Equations(system, parameters), Point(lifted, forcing), time=now.time)
 
 
 def _driven_remainder(

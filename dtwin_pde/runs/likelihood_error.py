@@ -12,6 +12,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.core.filters.routes import absorb, filters_of
 from dtwin_pde.core.model_error import HARMLESS
@@ -27,12 +28,14 @@ _DRAWS, _DRAWS_IF_LARGE, _LARGE = 8, 4, 16  # states
 _SWEEPS, _SWEEPS_IF_LARGE = 3, 2
 _REPEATS = 2
 _WORK = 1_000_000  # particles times rows times states, for each kind of particle filter
+_WORK_IN_A_FIELD = 100_000  # whose stiff steps cost far more
 _FEWEST, _MOST = 16, 1024  # particles of one filter
 _MOST_ROWS, _MOST_ENTRIES = 2000, 20_000_000  # of the guides' matrices
 _TRIES, _SHORTER, _FEWEST_ROWS = 3, 4, 8
 _MISSED_MODE = 2.0  # an unbiased estimate is rarely this far above the true log-likelihood
 _CLEAR = 2.5  # times the noise
 _EVIDENCE = 1.0  # a smaller shift decides no comparison of models
+_PRIOR_ROWS = 32
 _FINER, _FINEST = 100, 1e-13
 
 
@@ -92,6 +95,7 @@ def assess_likelihood(
         spread = system.evaluate(draws, initial=initial).root.any() or _jolted(record)
         if spread or not system.process_covariance.zero:
             error = _assess_filter(system, trial, report, seed, notes)
+        _check_finished(system, trial, notes)
         steps = own.error_of(trial.of(system, tolerance=max(tolerance / _FINER, _FINEST)))[0]
     report["step_error"] = _number(steps)
     if steps >= max(HARMLESS, error):  # a filter that has lost the state magnifies any error
@@ -102,6 +106,19 @@ def assess_likelihood(
             "chaotic, allow some noise.process_variance.",
         )
     return report, max(error, steps)
+
+
+def _check_finished(system: System, trial: _Trial, notes: Notes) -> None:
+    """A particle whose steps were given up has no likelihood, which cuts the posterior off."""
+    draws = system.parameters.probes(_DRAWS)[-_DRAWS:]
+    filters = NonlinearFilters(system.evaluate(draws), len(draws), "exact")
+    filters.absorb(trial.record[:_PRIOR_ROWS])
+    for draw in draws[filters.unfinished > 0][:1]:
+        notes.add(
+            "unfinished",
+            f"At {system.parameters.describe(draw)}, a sample needs too many steps in time, so "
+            "such values were ruled out unseen. Narrow the prior, or raise time.tolerance.",
+        )
 
 
 def _assess_filter(
@@ -157,7 +174,8 @@ def _reference(
 ) -> _Reference:
     samples, small = separated(record), system.states <= _LARGE
     ahead, own = guides(system, draws, samples, initial, _SWEEPS if small else _SWEEPS_IF_LARGE)
-    count = _WORK // (len(draws) * _REPEATS * len(samples) * system.states)
+    work = _WORK_IN_A_FIELD if system.nonlinear and system.nonlinear.alike else _WORK
+    count = work // (len(draws) * _REPEATS * len(samples) * system.states)
     shape = _REPEATS, int(np.clip(count, _FEWEST, _MOST))
     values = particle_log_likelihoods(system, draws, samples, initial, ahead, shape, random)
     if small:

@@ -93,7 +93,7 @@ def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
         growth = np.array([rate.real.max() for rate in rates])
         report["growth_rate"] = [growth.min(), growth.max()]
         problems += _blind_observer(case, growth)
-        if model.basis and system.inputs and not system.nonlinear:
+        if model.basis and system.inputs:
             report["spill_over"], spilling = _spill_over(designer, ranks)
             problems += spilling
         verdicts, faults = _reach_and_sight(designer, probes)

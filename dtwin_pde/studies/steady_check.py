@@ -17,12 +17,12 @@ from dtwin_pde.studies.folds import (
     without_set_points,
 )
 from dtwin_pde.studies.steady_records import Course, Fold, SteadyFindings, name_folds
-from dtwin_pde.studies.steady_state import tangent_system
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.steady import NoSteadyStateError, initial_state, steady_state
 from dtwin_pde.systems.steady_balance import Steady, tracked_by
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.tangent import Point, tangent_system
 
 _NAMED_UP_TO = 24  # states
 _AT_LIMIT = 1e-9  # of an input's size
@@ -52,7 +52,7 @@ def steady_report(case: Case, ranks: Ranks) -> SteadyReport:
         cause = str(error).partition(": ")[2]
         report.problems.append(f"No steady state was found {where}: {cause}.{_ends(courses)}")
     else:
-        report.tangent = tangent_system(equations, found)
+        report.tangent = tangent_system(equations, Point(found.state, found.forcing))
         report.findings["steady_state"] = _described(equations, found)
         report.problems += _beyond_limits(case, found)
         courses = courses_from(system, setting, found, ranks)

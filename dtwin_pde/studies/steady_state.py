@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +17,7 @@ from dtwin_pde.systems import steady
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.log import sample
-from dtwin_pde.systems.parametric import ParametricMatrix
-from dtwin_pde.systems.steady_balance import Steady
-from dtwin_pde.systems.system import System
+from dtwin_pde.systems.tangent import Point, tangent_system
 from dtwin_pde.systems.written import Values
 
 
@@ -79,12 +77,8 @@ def steady_state(case: Case, parameters: Values | ArrayLike | None = None) -> St
         found.forcing[: len(system.inputs)],
         operation.disturbances,
         equations.outputs(found.state, found.forcing),
-        leading_eigenvalues(tangent_system(equations, found), completed),
+        leading_eigenvalues(
+            tangent_system(equations, Point(found.state, found.forcing)), completed
+        ),
         system.field and system.field.at(completed),
     )
-
-
-def tangent_system(equations: Equations, at: Steady) -> System:
-    """Return a linear system whose A is the derivative of the rates there, for its spectrum."""
-    A = ParametricMatrix.fixed(equations.rates.slopes(at.state, at.forcing)[0])
-    return replace(equations.system.at(equations.parameters), A=A, nonlinear=None)

@@ -48,9 +48,12 @@ def loop_radii(designer: Designer, parameters: Array) -> Radii | None:
     model = copy.copy(designer.model)
     tolerance = min(model.reduction.tolerance, _USUAL_TOLERANCE)
     model.reduction = replace(model.reduction, tolerance=tolerance)
-    model.small = model.reference(parameters)
     at_full_order = copy.copy(designer)
-    at_full_order.model = model
+    at_full_order.model, at_full_order.points = model, None
+    if designer.points:
+        model.system = designer.points.full_tangent(parameters)
+        model.workload = replace(model.workload, signal=0.0)
+    model.small = model.reference(parameters)
     reduced, full = (
         spectral_radius(_coupled(each.sampled(parameters, "exact"), twin, *gains))
         for each in (designer, at_full_order)
@@ -75,7 +78,7 @@ def describe_spill_over(model: Model, radii: Radii) -> str:
 
 def spill_over_at(model: Model, control: Control, parameters: Array) -> str | None:
     """Return a warning if the loop spills over at these parameters, or could not be tried."""
-    if not (model.basis and model.system.inputs) or model.nonlinear:
+    if not (model.basis and model.system.inputs):
         return None
     try:
         radii = loop_radii(Designer(model, control, Notes()), parameters)

@@ -11,7 +11,6 @@ from dtwin_pde.core.filters.kalman import triangular_root
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.training.draws import Draw, Rest
 from dtwin_pde.core.training.plan import Plan
-from dtwin_pde.core.training.tangents import Point
 from dtwin_pde.core.training.trajectories import Run
 from dtwin_pde.discretization.elimination import eliminated, solved
 from dtwin_pde.discretization.reduction.basis import Rules, field_terms, with_rules
@@ -25,6 +24,7 @@ from dtwin_pde.discretization.steady_states import small_steady_state
 from dtwin_pde.systems.linearisation import linearised
 from dtwin_pde.systems.steady import NoSteadyStateError
 from dtwin_pde.systems.system import Matrices, System
+from dtwin_pde.systems.tangent import Point
 
 _QUADRATURE_DRAWS = 256  # for linear terms, which need no solve
 _SUMMED = 1 / 4  # errors that no single sample shows add up in the likelihood, as their norm does

@@ -8,14 +8,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.training.plan import Plan
-from dtwin_pde.core.training.tangents import (
-    Feedback,
-    Point,
-    Tangent,
-    difference,
-    initial_point,
-    tangent_system,
-)
+from dtwin_pde.core.training.tangents import Feedback, Tangent
 from dtwin_pde.core.training.trajectories import (
     Following,
     Pilot,
@@ -35,6 +28,7 @@ from dtwin_pde.systems.constraints import Constraints
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.steady import NoSteadyStateError, steady_state
+from dtwin_pde.systems.tangent import Point, difference, initial_point, tangent_system
 
 _REFERENCE_SHARE = 1 / 5  # of the tolerance, for the model that stands in for a full tangent
 _VISITS = 24  # states of a trajectory that are kept for the quadrature

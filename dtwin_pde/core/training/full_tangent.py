@@ -9,10 +9,10 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record
-from dtwin_pde.core.training.tangents import Point, initial_point, tangent_system
 from dtwin_pde.discretization.steady_states import small_steady_state, steady_states
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.steady import NoSteadyStateError, before_start, steady_state
+from dtwin_pde.systems.tangent import Point, initial_point, tangent_system
 
 
 def tangent_log_likelihood(

@@ -16,12 +16,12 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.extended import filter_of
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import RESTART, Record, Sample
-from dtwin_pde.core.training.tangents import Point, initial_point
 from dtwin_pde.core.training.trajectories import exact_integrator
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.linearisation import forcing_of
 from dtwin_pde.systems.sensor_states import with_sensor_states
+from dtwin_pde.systems.tangent import Point, initial_point
 
 _WINDOWS = 4  # of a record that is too long to follow whole
 _AT_A_SWITCH = 9  # digits of a step, to which two switches of delayed inputs are one

@@ -9,12 +9,13 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.training.plan import Course, Plan
-from dtwin_pde.core.training.tangents import Feedback, Point, Tangent
+from dtwin_pde.core.training.tangents import Feedback, Tangent
 from dtwin_pde.discretization.integrator import BlowUpError, Integrator
 from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.system import Matrices
+from dtwin_pde.systems.tangent import Point
 
 _BEFORE_BLOW_UP = 0.6  # the share of the time until then that is kept
 _WIDEST_SPREAD = 1.5  # times the initial belief's, since a plant may start in its outskirts
