@@ -16,7 +16,7 @@ from dtwin_pde.fem.eigenvalues import nearest_eigenvalues
 from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.field_arrays import field_of, sensor_places, split_columns, stated_forcing
 from dtwin_pde.fem.nonlinear_export import Unknowns
-from dtwin_pde.fem.random_fields import initial_covariance, process_covariance
+from dtwin_pde.fem.random_fields import initial_covariance, listed_functions, process_covariance
 from dtwin_pde.fem.readings import read_sensors
 from dtwin_pde.fem.solvers import factorize
 from dtwin_pde.fem.space import Space
@@ -113,7 +113,7 @@ def export(
         process = process_covariance(space, noise.process_variance, parameters)
     with about("initial.variance"):
         spread = initial_covariance(space, initial.variance, initial.correlation_length, parameters)
-    if not spread.zero and initial.correlation_length is None:
+    if not (spread.zero or initial.correlation_length or listed_functions(initial.variance)):
         _warn_of_rough_start(space, parameters, sensors, notes)
     with about("initial.mean"):
         mean = geometry.state(initial.mean, initial.velocity, parameters, M.shape[0])

@@ -15,6 +15,7 @@ from dtwin_pde.fem.geometry import CARTESIAN, GEOMETRIES
 from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.tagged import add_groups
 from dtwin_pde.fem.model_forms import ModelForms
+from dtwin_pde.fem.random_fields import listed_functions
 from dtwin_pde.fem.residual import Residual
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.beliefs import Initial, Noise
@@ -122,6 +123,8 @@ def form_system(
     boundary_forms.check_periodic(notes)
     forms.watch("initial.mean", initial.mean)
     forms.watch("initial.velocity", initial.velocity)
+    for function in listed_functions(initial.variance):
+        forms.watch("initial.variance", function)
     forms.watch("weight", prepared.weight)
     equation = Equation(
         inertia,

@@ -1,6 +1,7 @@
 """Covariances of the initial field and of the process noise, on the free values."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.basis import Basis
+from dtwin_pde.fem.functions import interpolation
 from dtwin_pde.fem.quadrature_rules import positive_rule
 from dtwin_pde.fem.smooth_fields import smooth_shapes
 from dtwin_pde.fem.space import Space
@@ -24,7 +26,16 @@ _NO_RANK = 1e-12  # of a cell's largest eigenvalue
 def initial_covariance(
     space: Space, variance: Any, length: float | None, parameters: Parameters
 ) -> Covariance:
-    """Without a `length`, each value varies as if it were interpolated from independent ones."""
+    """Without a `length`, each value varies as if it were interpolated from independent ones.
+
+    A list of functions f stands for the covariance Σ f f', such as that of recorded states.
+    """
+    if functions := listed_functions(variance):
+        if length is not None:
+            raise InputError("functions have their own correlation; leave out correlation_length")
+        read = partial(interpolation(space).column, parameters=parameters, rows=space.free)
+        shapes = np.hstack([read(each).at(parameters.median()).toarray() for each in functions])
+        return _covariance(shapes, np.ones((len(functions), 1)), [1.0], parameters)
     entries, free = _variances(space, variance, parameters), space.free
     if length is None:
         shares = np.zeros((len(free), space.components))
@@ -42,6 +53,12 @@ def initial_covariance(
     ]
     shares = np.eye(space.components)[np.concatenate(owners)]
     return _covariance(np.hstack([block[free] for block in blocks]), shares, entries, parameters)
+
+
+def listed_functions(variance: Any) -> list[Any]:
+    """Return them if that is what was given, as dolfinx functions or UFL expressions."""
+    listed = list(variance) if isinstance(variance, list | tuple) else []
+    return listed if all(hasattr(each, "ufl_shape") for each in listed) else []
 
 
 def process_covariance(space: Space, variance: Any, parameters: Parameters) -> Covariance:
