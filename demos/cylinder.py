@@ -2,11 +2,16 @@
 
 The Navier-Stokes equations are on Taylor-Hood elements, with the diameter and the inflow speed 1.
 The Reynolds number is unknown. Body forces beside the cylinder act on the flow, and probes in the
-wake read its velocity. The flow starts near the steady one, so the twin is linearised about that.
+wake read its velocity.
 
-    python demos/cylinder.py
+    python demos/cylinder.py [steady | shedding]
+
+From near the steady flow, a twin that is linearised about it will do. From developed shedding it
+must be nonlinear. That is slower, and it warns that the states it can afford are too few.
 """
 
+import sys
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,13 +25,21 @@ from ufl import div, dot, dx, grad, inner
 import dtwin_pde as dt
 
 MESH = Path(__file__).with_suffix(".xdmf")  # from meshes/cylinder.geo
+TRUTH = {"Re": 60}
+CONTROL = dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1)
 
 
-def wake(initial: dt.Initial | None = None) -> dt.System:
+@cache
+def taylor_hood() -> fem.FunctionSpace:
     with io.XDMFFile(MPI.COMM_SELF, MESH, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
         channel = file.read_mesh()
     velocity, pressure = element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)
-    space = fem.functionspace(channel, mixed_element([velocity, pressure]))
+    return fem.functionspace(channel, mixed_element([velocity, pressure]))
+
+
+def wake(initial: dt.Initial | None = None, process_variance: float = 0.0) -> dt.System:
+    space = taylor_hood()
+    channel = space.mesh
     x, v = ufl.SpatialCoordinate(channel), ufl.TestFunctions(space)[0]
 
     def navier_stokes(y, test, sigma):
@@ -68,7 +81,7 @@ def wake(initial: dt.Initial | None = None) -> dt.System:
             dt.Sensor(name="along", point=[3, 0], subspace="velocity", component=0),
             dt.Sensor(name="side", point=[2, 0.7], subspace="velocity", component=0),
         ],
-        noise=dt.Noise(measurement_variance=1e-4),
+        noise=dt.Noise(measurement_variance=1e-4, process_variance={"velocity": process_variance}),
         initial=initial or dt.Initial(mean={"velocity": [1, 0]}, steady=True),
     )
 
@@ -81,11 +94,42 @@ def from_steady_flow() -> dt.Case:
         wake(disturbed),
         dt.Time(step=0.5, end=80, update_every=10),
         dt.Inference(particles=256),
-        dt.Control(output_weight=0, state_weight={"velocity": 1}, input_weight=1),
-        dt.Plant({"Re": 60}),  # it starts from a draw of the initial belief
+        CONTROL,
+        dt.Plant(TRUTH),  # it starts from a draw of the initial belief
         reduction=dt.Reduction(tolerance=0.2, linearize=True),
         name="cylinder",
     )
+
+
+def shedding(system: dt.System, reynolds: float) -> np.ndarray:
+    """Return the flow at each sample of about one period, once it has settled after a kick."""
+    kicked = dt.Plant({"Re": reynolds}, initial={"velocity": [1, "exp(-(x - 2)**2 - y**2)"]})
+    plant = dt.Case(system, dt.Time(step=0.5, tolerance=1e-4), plant=kicked).simulated_plant()
+    flows = []
+    while plant.time < 55:
+        plant.advance([0, 0])
+        flows.append(system.field.values(plant.state, plant.acting))
+    return np.array(flows[-15:])
+
+
+def from_shedding() -> dt.Case:
+    """The twin knows that the wake sheds, but neither its phase nor its Reynolds number."""
+    system = wake()
+    flows = np.vstack([shedding(system, reynolds) for reynolds in (52, 65, 78)])
+    mean = flows.mean(axis=0)
+    spread = [system.field.function(row) for row in (flows - mean) / np.sqrt(len(flows))]
+    return dt.Case(
+        wake(dt.Initial(mean, spread), process_variance=2e-5),  # for what the reduction leaves out
+        dt.Time(step=0.5, end=80, update_every=10, tolerance=1e-4),
+        dt.Inference(particles=64, max_effort=1),
+        CONTROL,
+        dt.Plant(TRUTH, initial=shedding(system, TRUTH["Re"])[-1], system=system),
+        reduction=dt.Reduction(tolerance=0.5, max_states=56),
+        name="cylinder-shedding",
+    )
+
+
+STARTS = {"steady": from_steady_flow, "shedding": from_shedding}
 
 
 def energy_left(result: dt.Result) -> float:
@@ -96,7 +140,10 @@ def energy_left(result: dt.Result) -> float:
 
 
 if __name__ == "__main__":
-    case = from_steady_flow()
+    start = sys.argv[1] if len(sys.argv) > 1 else "steady"
+    if start not in STARTS:
+        sys.exit(__doc__)
+    case = STARTS[start]()
     result = dt.run(case, comm=MPI.COMM_WORLD)
     if MPI.COMM_WORLD.rank == 0:
         folder = Path("results", case.name)
