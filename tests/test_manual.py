@@ -101,3 +101,15 @@ def test_links_lead_somewhere():
             assert anchor in [
                 re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
             ], anchor
+
+
+@pytest.mark.fenicsx
+def test_nonlinear(tmp_path):
+    page, made = "docs/nonlinear.md", {}
+    (tmp_path / "reactor.toml").write_text(*blocks(page, "toml"))
+    case = dt.load_case(tmp_path / "reactor.toml", {"inference.particles": 256, "time.end": 1.5})
+    assert dt.steady_state(case).eigenvalues[0].real > 0
+    assert dt.run(case).series["outputs"][-1] == pytest.approx([350], abs=0.5)
+    exec(*blocks(page, "python"), made)
+    assert made["upper"].outputs == pytest.approx([10])
+    assert made["upper"].eigenvalues[0] == pytest.approx(-200)
