@@ -135,7 +135,8 @@ class Case:
             basis = trained_basis(self._plan(workload, logs), Ranks(comm))
         elif basis is None:
             basis = find_basis(system, workload, self.reduction, Ranks(comm))
-        return Model(system, self.time, self.reduction, workload, basis, operation=self.operation)
+        operation = self.operation if system.nonlinear else None
+        return Model(system, self.time, self.reduction, workload, basis, operation=operation)
 
     @cached_property
     def operation(self) -> Operation:

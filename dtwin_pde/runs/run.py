@@ -1,6 +1,5 @@
 """The closed loop: a twin against a simulated plant, beside the same plant without control."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import cast
 
@@ -16,24 +15,22 @@ from dtwin_pde.errors import InputError, NumericalError
 from dtwin_pde.plants.simulated import PlantState
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
-from dtwin_pde.runs.contents import Fields, Summary
-from dtwin_pde.runs.divergence import STEADY_TOPIC, likely_cause
-from dtwin_pde.runs.frames import comparable, frame, frame_stride, stored_frames
-from dtwin_pde.runs.holding import Held, held_state
+from dtwin_pde.runs.contents import Summary
+from dtwin_pde.runs.divergence import likely_cause
+from dtwin_pde.runs.holding import Held
+from dtwin_pde.runs.recording import Recording, courses
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import (
     alarm_entries,
     alarm_warnings,
-    coefficient_arrays,
     modelled_outputs,
     summarize,
 )
 from dtwin_pde.runs.uncontrolled import Ending, Uncontrolled
-from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, Course, diverging, judge
+from dtwin_pde.runs.verdict import OVERFLOW, STOP_AT_GROWTH, diverging, judge
 from dtwin_pde.storage import State, restored, stored
 from dtwin_pde.systems.log import Log
 
-_STATES_KEPT = 12
 _VISIBLE = 100.0  # standard deviations of the noise
 
 
@@ -97,26 +94,10 @@ class Run:
         self.model = case.build_model(comm, basis)
         settings = case.inference, case.control, case.probing
         self._twin = Twin(self.model, *settings, seed=seed, comm=comm)
-        field, simulated = case.system.field, self._plant.system.field
-        if field and simulated and not comparable(field, simulated):
-            self._twin.notes.add(
-                "frames",
-                "The fields are not drawn: plant.system has other sub-spaces or components than "
-                "the twin's system.",
-            )
-        self._held: Held | None = None
+        self._recording = Recording(case, self._twin, self._plant, self._uncontrolled, self.total)
+        self._updates = Rows()
         self._ending: Ending | None = None
-        try:
-            self._held = held_state(self._plant, case.control) if nonlinear else None
-        except NumericalError as error:
-            if case.system.inputs:
-                self._twin.notes.add(
-                    STEADY_TOPIC,
-                    f"At the plant's true parameters, {str(error).rstrip('.')}.",
-                )
-        self._samples, self._updates, self._frames = Rows(), Rows(), Rows()
         self._used: list[Sample] = []
-        self._frame_every = frame_stride(self.model, self.total)
         self._peak, self._failure = 0.0, ""
         self._updates.append(**update_row(self._twin.posterior, 0.0), stabilizing=np.nan)
 
@@ -135,21 +116,21 @@ class Run:
         if twin.posterior is not posterior:
             stabilizing = twin.stabilizing_probability()
             self._updates.append(**update_row(twin.posterior, plant.time), stabilizing=stabilizing)
-        self._record(z, u, norm)
+        self._recording.record(z, u, norm, last=self.done + 1 == self.total)
         twin.record_last(self._used)
         self.done += 1
         if norm > 2 * self._peak:
             self._peak = norm
             # Until the sensors can see it, a state may be growing to the loop's noise floor.
             growth = STOP_AT_GROWTH if plant.signal > _VISIBLE else STOP_AT_GROWTH**4
-            if diverging(np.array(self._samples["norm"]), growth):
+            if diverging(np.array(self._recording.samples["norm"]), growth):
                 self._failure, self.total = "The run was stopped early.", self.done
         if self.done < self.total:
             try:
                 plant.advance(u)
             except BlowUpError as error:
                 self._failure, self.total, self._ending = str(error), self.done, Ending.of(error)
-                self._record_last_frame()
+                self._recording.end_early()
                 return
             if not max(plant.norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
                 self._failure, self.total = "The state of the plant overflowed.", self.done
@@ -163,15 +144,15 @@ class Run:
             twin=self._twin.snapshot(),
             plant=self._plant.snapshot(),
             uncontrolled=self._uncontrolled.plant.snapshot(),
-            samples=self._samples.arrays(),
+            samples=self._recording.samples.arrays(),
             updates=self._updates.arrays(),
-            frames=self._frames.arrays(),
+            frames=self._recording.frames.arrays(),
             done=self.done,
             total=self.total,
             peak=self._peak,
             failure=self._failure,
             used=Record.of_samples(self._used) if self._used else None,
-            held=self._held,
+            held=self._recording.held,
             ending=self._ending,
             uncontrolled_ending=self._uncontrolled.ending,
         )
@@ -183,10 +164,10 @@ class Run:
         self._plant.restore(run.plant)
         self._uncontrolled.plant.restore(run.uncontrolled)
         self._uncontrolled.ending = run.uncontrolled_ending
-        self._held, self._ending = run.held, run.ending
-        self._samples = Rows(run.samples)
+        self._recording.held, self._ending = run.held, run.ending
+        self._recording.samples = Rows(run.samples)
         self._updates = stored_updates(run.updates)
-        self._frames = Rows(run.frames)
+        self._recording.frames = Rows(run.frames)
         self.done, self.total = run.done, run.total
         self._peak = run.peak
         self._failure = run.failure
@@ -195,73 +176,14 @@ class Run:
         else:
             self._used = list(run.used or ())
 
-    def _record(self, z: Array, u: Array, norm: float) -> None:
-        twin, plant, free = self._twin, self._plant, self._uncontrolled
-        field, due = self.case.system.field, self.done % self._frame_every == 0
-        if self._held and (due or not field):  # for a field, that takes factorisations
-            with suppress(NumericalError):  # past a fold, the last one is the best to go by
-                self._held = held_state(plant, self.case.control, self._held)
-        state = twin.field_values if field else twin.state
-        with np.errstate(all="ignore"):
-            self._samples.append(
-                time=plant.time,
-                z=z,
-                u=u,
-                d=plant.d,
-                norm=norm,
-                twin_norm=np.sqrt(state @ (field.mass @ state if field else state)),
-                uncontrolled_norm=free.size(free.plant.norm),
-                outputs=plant.outputs,
-                twin_outputs=twin.outputs,
-                uncontrolled_outputs=free.values(free.plant.outputs),
-            )
-            if held := self._held:
-                self._samples.append(
-                    deviation=held.distance(plant),
-                    uncontrolled_deviation=free.size(held.distance(free.plant)),
-                    steady_inputs=held.inputs,
-                )
-            if plant.varies:
-                self._samples.append(truth=plant.truth)
-            if plant.system.second_order:
-                self._samples.append(
-                    energy=np.fmin(plant.size, OVERFLOW) ** 2 / 2,
-                    uncontrolled_energy=free.size(free.plant.size) ** 2 / 2,
-                )
-        if due or self.done + 1 == self.total:
-            self._record_frame()
-        if not field and len(state) == len(plant.state) <= _STATES_KEPT:
-            unsteered = free.values(free.plant.state)
-            self._samples.append(
-                states=plant.state, twin_states=state, uncontrolled_states=unsteered
-            )
-
-    def _record_frame(self) -> None:
-        plant, free = self._plant, self._uncontrolled.plant
-        field, simulated = self.case.system.field, plant.system.field
-        if not (field and simulated and comparable(field, simulated)):
-            return
-        self._frames.append(
-            time=plant.time,
-            plant=frame(simulated, simulated.values(plant.state, plant.acting)),
-            twin=frame(field, self._twin.field_values),
-        )
-        if plant.system.nonlinear and free.system.field:
-            values = self._uncontrolled.values(free.system.field.values(free.state, free.acting))
-            self._frames.append(uncontrolled=frame(simulated, values))
-
-    def _record_last_frame(self) -> None:
-        if self._plant.sample % self._frame_every:
-            self._record_frame()
-
     def _result(self) -> Result:
         case, twin, plant = self.case, self._twin, self._plant
-        series, updates = self._samples.arrays(), self._updates.arrays()
+        series, updates = self._recording.samples.arrays(), self._updates.arrays()
         log, record = _log_of(series), Record.of_samples(self._used)
         norms, model, ending = series["norm"], twin.model, self._uncontrolled.ending
         sizes, efforts = series.get("deviation", norms), log.u - series.get("steady_inputs", 0.0)
         outcome = (
-            "diverged" if self._failure else judge(case, twin, plant, *_courses(series, ending))
+            "diverged" if self._failure else judge(case, twin, plant, *courses(series, ending))
         )
         if plant.memory and plant.memory.chattered is not None:
             twin.notes.add(
@@ -304,18 +226,9 @@ class Run:
             twin.posterior,
             updates,
             series | (outputs._asdict() if outputs else {}),
-            self._fields(),
+            self._recording.fields(),
         )
         return result.with_sources(case.inference.prior)
-
-    def _fields(self) -> Fields | None:
-        field, simulated = self.case.system.field, self._plant.system
-        if field is None or simulated.field is None:
-            return None
-        alike = simulated.parameters.names == self._twin.posterior.names
-        truth = self._plant.truth if alike else None
-        fields = stored_frames(field, simulated.field, self._frames.arrays())
-        return fields | {"coefficients": coefficient_arrays(field, self._twin.posterior, truth)}
 
     def _diagnosis(self, log: Log, norms: Array, stabilizing: float) -> str:
         cause = likely_cause(self.case, self._twin, log, len(self._updates["time"]), stabilizing)
@@ -328,22 +241,6 @@ class Run:
 def _log_of(series: dict[str, Array]) -> Log:
     """Take the log's columns out of the series."""
     return Log(series.pop("time"), series.pop("z"), series.pop("u"), series.pop("d"))
-
-
-def _courses(series: dict[str, Array], ending: Ending | None) -> list[Course]:
-    """Return the plant with control and without."""
-    courses = []
-    for kind in ("", "uncontrolled_"):
-        sizes, outputs = series[f"{kind}norm"], series[f"{kind}outputs"]
-        if "deviation" in series:
-            sizes = series[f"{kind}deviation"]
-        elif "energy" in series:
-            sizes = np.sqrt(2 * series[f"{kind}energy"])
-        if ending and ending.kind != "blow-up":  # it need not have done badly after that
-            rows = np.minimum(np.arange(len(sizes)), np.isfinite(sizes).sum() - 1)
-            sizes, outputs = sizes[rows], outputs[rows]
-        courses.append(Course(sizes, outputs))
-    return courses
 
 
 def _last_known(series: Array) -> float:

@@ -90,6 +90,12 @@ class Designer:
             raise InputError(
                 'for a nonlinear model, control.observer must be "kalman", with no control.scheme'
             )
+        if control.steady_inputs and not system.nonlinear:
+            notes.add(
+                "steady inputs",
+                "control.steady_inputs has no effect, because the model is linear: its target has "
+                "the least input. To hold another, give control.setpoint.",
+            )
         self.points = OperatingPoints(model, self.objective) if model.nonlinear else None
         weight = dense(lifting.T @ (self.objective.state_weight @ lifting))
         self._state_weight = np.pad(weight, (0, added))
