@@ -107,6 +107,8 @@ class Envelope:
         if reach is not None and (cause := beyond_reach(system, reach, history.forcing, history.z)):
             return cause
         if posterior.samples > _HEADROOM * self.samples:
+            if self.samples < 1:
+                return "The reduction's own error exceeds the noise. "
             return f"The reduction was checked for {self.samples:.0f} samples. "
         strayed = (abs(latent) > _OUTSKIRTS) & (abs(latent - self.latent) > _MOVED)
         if strayed.any():
