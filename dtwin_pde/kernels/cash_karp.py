@@ -75,19 +75,17 @@ def explicit_step(
             return 0
 
     end = _stepped(start, step, (1,) if discrete else _FIFTH, changes)
-    error = None if discrete else _error(routine, start, end, step, changes, size)
+    error = 0.0 if discrete else _error(routine, start, end, step, changes, size)
     if noisy:
         moved = [[end["S", i, j] for j in range(size)] for i in range(size)]
         root = with_noise(
             routine, moved, [[end["W", i, j] for j in range(i + 1)] for i in range(size)]
         )
         end |= {("S", i, j): root[i][j] for i, j in pairs}
-    for kind, i, j in (key for key in start if key not in intensity):
-        value = end[kind, i, j]
-        if error is not None:
-            value = routine.choose(error, "olt", clock(LIMIT), value, start[kind, i, j])
-        routine.store(*((MEAN, i) if kind == "y" else (ROOT, i * size + j)), value)
-    routine.store(CLOCK, ERROR, error or 0.0)
+    moves = {(MEAN, i): end["y", i, 0] for i in range(size)}
+    moves |= {(ROOT, i * size + j): end["S", i, j] for i, j in pairs}
+    routine.store(CLOCK, ERROR, error)
+    routine.store_where_below(error, 1.0 if discrete else clock(LIMIT), moves)
     return routine.address()
 
 

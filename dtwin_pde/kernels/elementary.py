@@ -13,6 +13,7 @@ _PI = (3.1415926534682512, 1.2154201013012384e-10)
 _LOWEST, _HIGHEST = -750.0, 710.0  # beyond them, exp is 0 or infinite
 _EXP = [1 / math.factorial(k) for k in range(14)]
 _SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 _TANH, _SMALL_TANH = [1, -1 / 3, 2 / 15, -17 / 315], 0.01
 _ARITHMETIC = ("+", "*", "/", "negate")
 
@@ -43,8 +44,8 @@ def _operate(routine: Routine, operation: str, *operands: Value) -> Value:
         "sign": lambda: choose(a, "ogt", 0.0, 1.0, choose(a, "olt", 0.0, -1.0, a)),
         "sqrt": lambda: routine.sqrt(a),
         "exp": lambda: _exp(a),
-        "sin": lambda: _sine(a, 0.0),
-        "cos": lambda: _sine(a, 0.5),
+        "sin": lambda: _wave(a, odd=True),
+        "cos": lambda: _wave(a, odd=False),
         "tanh": lambda: choose(
             abs(a), "olt", _SMALL_TANH, a * _series(a * a, _TANH), 1.0 - 2.0 / (_exp(2.0 * a) + 1.0)
         ),
@@ -61,13 +62,12 @@ def _exp(x: Value) -> Value:
     return _series(rest, _EXP) * routine.power_of_two(half) * routine.power_of_two(count - half)
 
 
-def _sine(x: Value, shift: float) -> Value:
-    """Return sin(x + shift π)."""
-    count = _rounded(x * (1 / math.pi) + shift)
-    turns = count + -shift
-    rest = x - turns * _PI[0] - turns * _PI[1]
+def _wave(x: Value, *, odd: bool) -> Value:
+    """Return the sine or the cosine. LLVM does only once what the two have in common."""
+    count = _rounded(x * (1 / math.pi))
+    rest = x - count * _PI[0] - count * _PI[1]
     sign = 1.0 - 2.0 * abs(count - 2.0 * _rounded(0.5 * count))
-    return (sign * rest) * _series(rest * rest, _SIN)
+    return (sign * rest if odd else sign) * _series(rest * rest, _SIN if odd else _COS)
 
 
 def _rounded(x: Value) -> Value:

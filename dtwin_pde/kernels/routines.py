@@ -7,7 +7,7 @@ holds only numbers and the names of instructions.
 from __future__ import annotations
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import llvmlite.binding as llvm
@@ -89,6 +89,23 @@ class Routine:
     def store_all(self, array: int, values: Sequence[Number]) -> None:
         for index, value in enumerate(values):
             self.store(array, index, value)
+
+    def store_where_below(
+        self, error: Number, limit: Number, values: Mapping[tuple[int, int], Number]
+    ) -> None:
+        """End with stores to (array, index) in those lanes.
+
+        Usually that is all of them. With a branch for that, the processor need not wait for it.
+        """
+        mask = self.emit(f"fcmp olt {_VECTOR} {_text(error)}, {_text(limit)}").name
+        bits = self.emit(f"bitcast {_MASK} {mask} to i{WIDTH}").name
+        everywhere = self.emit(f"icmp eq i{WIDTH} {bits}, -1").name
+        self._lines += [f"br i1 {everywhere}, label %all, label %some", "all:"]
+        for place, value in values.items():
+            self.store(*place, value)
+        self._lines += ["ret void", "some:"]
+        for place, value in values.items():
+            self.store(*place, self.choose(error, "olt", limit, value, self.load(*place)))
 
     def sqrt(self, value: Number) -> Value:
         return self.intrinsic("sqrt", value)

@@ -40,6 +40,7 @@ class Sensors(NamedTuple):
     noise: Lanes
     C: Lanes
     seen: Lanes
+    whitened: Lanes
     readings: Lanes
     column: Lanes
     x: Lanes
@@ -52,6 +53,7 @@ def new_sensors(sensing: Sensing, size: int) -> Sensors:
         new_map(sensing.outputs, size),
         lanes.matrix(count, count),
         lanes.matrix(count, count),
+        lanes.matrix(count, size),
         lanes.matrix(count, size),
         lanes.matrix(count, size),
         lanes.matrix(4, count),
@@ -70,7 +72,7 @@ def load_sensors(sensing: Sensing, first: int, sensors: Sensors) -> None:
 @helper
 def sense(sensors: Sensors, belief: Gaussian, felt: Array, time: float, sampled: bool) -> None:
     """`felt` is the (u, 1, d) that the sensors feel."""
-    outputs, R, noise, C, seen, readings, _, x = sensors
+    outputs, R, noise, C, seen, _, readings, _, x = sensors
     size = len(belief.mean)
     for i in range(len(x)):
         x[i] = belief.mean[i] if i < size else spread(felt[i - size])
@@ -95,10 +97,11 @@ def store_sensed(sensors: Sensors, first: int, sensed: Sensed) -> None:
 def correct(sensors: Sensors, belief: Gaussian, whitener: Lanes, z: Array, results: Lanes) -> None:
     """After `sense`, do what a `correction` does."""
     errors, total, product = sensors.readings[1], spread(0.0), spread(1.0)
-    _whiten(whitener, z, sensors.readings[0], errors, sensors.seen)
+    copy(sensors.seen, sensors.whitened)
+    _whiten(whitener, z, sensors.readings[0], errors, sensors.whitened)
     for i in range(len(z)):
         if not math.isnan(z[i]):
-            variance = _correct(belief.mean, belief.root, sensors.seen, errors, i)
+            variance = _correct(belief.mean, belief.root, sensors.whitened, errors, i)
             total, product = total + errors[i] * errors[i] / variance, product * variance
             if lanes.any_lane(product > 1e100):
                 total, product = total + lanes.log(product), spread(1.0)
