@@ -1,15 +1,26 @@
 """Settings for all tests, the examples in docstrings included."""
 
+import contextlib
 import importlib.util
 import json
 import os
 import tempfile
 from pathlib import Path
 
+import pytest
+
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 # The tests start more ranks than there are cores, so one that waits must not spin.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+# Keep freed arrays' memory for the next ones, which would otherwise fault it in page by page.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
+
+_paths = [str(Path(__file__).parent / "tests" / "startup"), os.environ.get("PYTHONPATH", "")]
+if _paths[0] not in _paths[1]:
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _paths))
 
 # One fresh cache for the session, shared with its workers and child processes.
 if "DTWIN_TEST_CACHE" not in os.environ:
@@ -41,8 +52,16 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "fenicsx: needs dolfinx, MPI and PyVista")
 
 
-def pytest_runtest_setup(item):
-    import pytest
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """Left to themselves, the workers would compile the same kernels at the same time."""
+    from kernels import SHARES
 
+    if share := SHARES.get(os.environ.get("PYTEST_XDIST_WORKER")):
+        with contextlib.suppress(Exception):  # the tests of that kernel will say what is wrong
+            share()
+
+
+def pytest_runtest_setup(item):
     if item.get_closest_marker("fenicsx") and not HAS_DOLFINX:
         pytest.skip("dolfinx is not installed")

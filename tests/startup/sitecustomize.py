@@ -1,0 +1,7 @@
+"""Runs at the start of each Python process of the tests: conftest.py puts it on their path."""
+
+import gc
+
+# Imports, Numba, UFL and Matplotlib make many objects and little garbage. At the usual threshold of
+# 700, looking for it takes a twelfth of the time.
+gc.set_threshold(100_000)
