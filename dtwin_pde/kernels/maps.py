@@ -5,6 +5,7 @@ from typing import NamedTuple
 from dtwin_pde.arrays import Array
 from dtwin_pde.kernels import lanes
 from dtwin_pde.kernels.compiling import allocator, helper, inlined
+from dtwin_pde.kernels.exponential import combine
 from dtwin_pde.kernels.lane_algebra import apply, copy, fill, multiply
 from dtwin_pde.kernels.lanes import Lanes, spread
 from dtwin_pde.kernels.packing import (
@@ -22,6 +23,8 @@ from dtwin_pde.kernels.packing import (
     Packed,
 )
 
+_GATHERED = 24  # slopes at points, which then make one matrix product
+
 
 class Map(NamedTuple):
     """The lanes of a `Packed` map, and its work space."""
@@ -38,11 +41,13 @@ class Map(NamedTuple):
     by_state: Lanes
     state_reads: Lanes
     local: Lanes
+    tests: Lanes
+    product: Lanes
 
 
 @allocator
 def new_map(packed: Packed, states: int) -> Map:
-    layout, most = packed.layout, 0
+    layout, most = packed.layout, _GATHERED
     for term in layout.terms:
         most = max(most, term[MIDDLE_RESULT] - term[FIRST_RESULT])
     return Map(
@@ -58,6 +63,8 @@ def new_map(packed: Packed, states: int) -> Map:
         lanes.matrix(layout.rows, states),
         lanes.matrix(packed.reads.shape[1], states),
         lanes.matrix(most, layout.unknowns),
+        lanes.matrix(layout.rows, most),
+        lanes.matrix(layout.rows, layout.unknowns),
     )
 
 
@@ -139,7 +146,7 @@ def _add_points(layout: Layout, term: Array, map_: Map, time: Lanes, sloped: boo
     values = layout.results[term[FIRST_RESULT] : term[MIDDLE_RESULT]]
     slopes = layout.results[term[MIDDLE_RESULT] : term[END_RESULT]]
     registers[first + variables + fields] = time
-    stride = fields + variables * len(q) + len(values) * len(loads)
+    stride, used = fields + variables * len(q) + len(values) * len(loads), 0
     for point in range(term[POINTS]):
         data = layout.data[term[DATA] + point * stride :]
         reads, tests = data[fields:], data[fields + variables * len(q) :]
@@ -152,14 +159,17 @@ def _add_points(layout: Layout, term: Array, map_: Map, time: Lanes, sloped: boo
             _add_multiple(registers[values[j, 2]], tests[j * len(loads) :], loads)
         if not sloped:
             continue
-        fill(local[: len(values)], 0.0)
+        fill(local[used : used + len(values)], 0.0)
         for j, k, register in slopes:
-            _add_multiple(registers[register], reads[k * len(q) :], local[j])
+            _add_multiple(registers[register], reads[k * len(q) :], local[used + j])
         for j in range(len(values)):
             for i in range(len(loads)):
-                test = tests[j * len(loads) + i]
-                if test != 0:
-                    _add_multiple(spread(test), local[j], map_.by_q[i])
+                map_.tests[i, used + j] = spread(tests[j * len(loads) + i])
+        used += len(values)
+        if used + len(values) > len(local) or point == term[POINTS] - 1:
+            multiply(map_.tests[:, :used], local[:used], map_.product)
+            combine(1.0, map_.by_q, 1.0, map_.product)
+            used = 0
 
 
 @helper
@@ -187,10 +197,11 @@ def _add_square(
 
 @inlined
 def _dot(row: Array, vector: Lanes) -> Lanes:
-    total = spread(0.0)
-    for k in range(len(vector)):
-        total += row[k] * vector[k]
-    return total
+    even = odd = spread(0.0)
+    for k in range(1, len(vector), 2):
+        even, odd = even + row[k - 1] * vector[k - 1], odd + row[k] * vector[k]
+    last = len(vector) - 1
+    return even + odd if last % 2 else even + odd + row[last] * vector[last]
 
 
 @inlined
