@@ -31,7 +31,7 @@ def frame_stride(model: Model, samples: int) -> int:
     if not turn or leading.real * model.step * samples < -_DIES_OUT:
         return usual
     most = max(min(_MOST_FRAMES, _MOST_NUMBERS // model.system.states), 1)
-    return min(max(int(2 * np.pi / turn / _PER_PERIOD), -(-samples // most)), usual)
+    return min(max(round(2 * np.pi / turn / _PER_PERIOD), -(-samples // most)), usual)
 
 
 def frame(field: Field, values: Array) -> Array:
