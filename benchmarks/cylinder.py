@@ -20,7 +20,7 @@ import dtwin_pde as dt
 from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.steady import before_start, steady_state
 
-DEMO = runpy.run_path(ROOT / "demos/cylinder.py")
+DEMO = runpy.run_path(str(ROOT / "demos/cylinder.py"))
 
 
 def stability():
