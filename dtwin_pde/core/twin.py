@@ -124,6 +124,8 @@ class Twin:
         self.model.system.note_changes(self.model.notes)
         try:
             self.updater.take(loop.accept(z, time, d, applied, setpoint))
+            if self._blown_up():
+                self.updater.drain(final=False)
             monitor.conclude(loop.posterior, self.time)
             u = loop.command()
         except FAILURES as error:
@@ -300,6 +302,11 @@ class Twin:
         found = {topic: text for topic, text in self.notes.items() if topic == spill_over.TOPIC}
         self.notes.clear()
         self.notes.update(twin.notes | found)
+
+    def _blown_up(self) -> bool:
+        """A nonlinear model may end at σ̂ while the plant goes on. An early update mends that."""
+        waits = self.model.nonlinear and isinstance(self.updater, InlineUpdater)
+        return bool(waits) and not np.isfinite(self._loop.regulator.observer.mean).all()
 
     def _pending(self) -> Record | None:
         return Record.of_samples(self.updater.pending) if self.updater.pending else None

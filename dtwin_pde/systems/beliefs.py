@@ -42,6 +42,7 @@ class Initial:
         mean: one entry for each state; for a PDE, an expression in x, y and z, one for each
             component, a dolfinx function, or a mapping from sub-spaces to those.
         variance: as in `Noise`. For a PDE it is written like `process_variance`; 0 is allowed.
+            A list of dolfinx functions f means Σ f f': each has a standard normal weight.
         correlation_length: for a PDE, makes the uncertain part a smooth field whose law does not
             depend on the mesh. Without it the nodal values are independent.
         velocity: the initial velocity of a second-order PDE, which is taken as known.

@@ -147,3 +147,20 @@ def test_a_study_counts_the_cost_from_the_steady_state():
 def test_what_needs_a_linear_model_is_refused(attempt, message):
     with pytest.raises(dt.InputError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("screening", [True, False])
+def test_an_estimate_that_blows_up_is_replaced_at_once(screening):
+    system = dt.matrix_system(
+        parameters={"k": dt.Uniform(0, 30)},
+        states=["x"],
+        rates=["k * x**2 - x + u"],
+        measurements=["x"],
+        noise=dt.Noise(1e-4, 1e-4),
+        initial=dt.Initial(1, 0.01),
+    )
+    settings = dt.Time(0.2, update_every=50), dt.Inference(256, screening=screening)
+    case = dt.Case(system, *settings, dt.Control(setpoint={"z": 0.02}), dt.Plant({"k": 0.5}, [1]))
+    twin = case.twin()
+    assert play(twin, case.simulated_plant(), 30)[-1] == pytest.approx([0.02], abs=0.04)
+    assert not twin.alarm_history

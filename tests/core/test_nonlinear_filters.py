@@ -260,3 +260,13 @@ def test_bad_rates_are_refused_with_the_cause(changes, message):
             initial=dt.Initial(),
             **good | changes,
         )
+
+
+def test_a_fit_says_when_particles_were_given_up():
+    """Most of the prior swings far too fast to be followed."""
+    rates, fast = {"a": "w", "w": "-g * sin(a)"}, {"g": dt.LogUniform(1, 1e14)}
+    system = ode(rates, ["a"], parameters=fast, initial=dt.Initial([1, 0]))
+    case = dt.Case(system, dt.Time(1.0), dt.Inference(8, max_moves=1, max_effort=1))
+    with pytest.warns(dt.TwinWarning) as caught:
+        dt.fit(case, dt.Log(np.arange(2.0), np.array([[1], [0.5]]), np.empty((2, 0))))
+    assert any("ruled out unseen" in str(each.message) for each in caught)

@@ -47,7 +47,8 @@ class SteadyLaw:
 
     def observe(self, sample: Sample) -> None:
         disturbances = sample.known[1 : 1 + len(self._designer.model.system.disturbances)]
-        if law := self._law_for(np.append(disturbances, self._setpoint)):
+        law = self._law_for(np.append(disturbances, self._setpoint))
+        if law and (sample.reset < 0 or np.isfinite(self._observer.mean).all()):
             law.observe(sample)
 
     def command(self, known: Array, setpoint: Array) -> Array:
