@@ -4,6 +4,10 @@ import contextlib
 import importlib.util
 import json
 import os
+import shlex
+import subprocess
+import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -29,10 +33,11 @@ if "DTWIN_TEST_CACHE" not in os.environ:
 os.environ["DTWIN_CACHE_DIR"] = os.environ["DTWIN_TEST_CACHE"]
 
 # On the tests' small meshes, optimising a form's C code takes longer than running it.
+_QUICK_C = ["-O0", "-g0"]
 _jit_options = Path(os.environ["DTWIN_TEST_CACHE"], "config", "dolfinx", "dolfinx_jit_options.json")
 if not _jit_options.exists():
     _jit_options.parent.mkdir(parents=True, exist_ok=True)
-    _jit_options.write_text(json.dumps({"cffi_extra_compile_args": ["-O0", "-g0"]}))
+    _jit_options.write_text(json.dumps({"cffi_extra_compile_args": _QUICK_C}))
 os.environ["XDG_CONFIG_HOME"] = str(_jit_options.parents[1])
 
 HAS_DOLFINX = importlib.util.find_spec("dolfinx") is not None
@@ -42,9 +47,25 @@ if not HAS_DOLFINX:
     collect_ignore_glob = ["dtwin_pde/fem/*", "dtwin_pde/viz/*", "tests/fem/*"]
 
 
+def precompile_python_header():
+    """Reading it is half of GCC's work on a form. If the flags differ, GCC reads it as usual."""
+    header = Path(os.environ["DTWIN_TEST_CACHE"], "for_cffi.h")
+    compiler, *flags = sysconfig.get_config_vars("CC", "CFLAGS", "CCSHARED")
+    if sys.platform != "linux" or "gcc" not in compiler or {"CC", "CPPFLAGS"} & set(os.environ):
+        return
+    command = [*shlex.split(" ".join([compiler, *flags])), "-std=c17", *_QUICK_C]
+    with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        if not header.with_suffix(".h.gch").exists():
+            header.write_text("#define Py_LIMITED_API\n#include <Python.h>\n")
+            subprocess.run([*command, "-I", sysconfig.get_path("include"), header], check=True)
+        os.environ["CPPFLAGS"] = shlex.join(["-include", str(header)])
+
+
 def pytest_configure(config):
     from hypothesis import settings
 
+    if HAS_DOLFINX:
+        precompile_python_header()  # the workers inherit it
     settings.register_profile(
         "seeded", derandomize=True, deadline=None, database=None, max_examples=30
     )
