@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy.sparse.linalg import splu
 from support import rod
 
 import dtwin_pde as dt
@@ -27,18 +27,29 @@ def square_case(cells, **changes):
 
 
 def stacked_log_likelihood(system, parameters, log):
-    """The density of all samples at once, from the eigenvectors of the whole mesh."""
+    """The density of all samples at once, from the exponential of the whole mesh's operator.
+
+    That is Cauchy's integral along the parabola of Trefethen, Weideman and Schmelzer (2006), which
+    is right to round-off for a real spectrum.
+    """
     M, A, B, C, mean = (
-        m.at(parameters).toarray()
-        for m in (system.M, system.A, system.B, system.C, system.initial_mean)
+        m.at(parameters) for m in (system.M, system.A, system.B, system.C, system.initial_mean)
     )
-    rates, modes = linalg.eigh(A, M)
-    state, rows, expected = modes.T @ (M @ mean[:, 0]), [], []
-    for time, u in zip(log.time, log.u, strict=True):
-        rows.append(C @ modes * np.exp(rates * time))
-        expected.append(C @ modes @ state)
-        state = np.exp(0.05 * rates) * state + np.expm1(0.05 * rates) / rates * (modes.T @ B @ u)
-    seen, error = np.vstack(rows) @ modes.T @ M, (log.z - expected).ravel()
+    angles = np.pi * (np.arange(16) + 0.5) / 16  # the other half is the conjugate
+    nodes = 32 * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
+    weights = 2 * np.exp(nodes) * (0.25 + 0.2388j * angles)
+    solvers = [splu((node * M - 0.05 * A).tocsc()) for node in nodes]
+
+    def integral(loads, weights):
+        return sum(w * lu.solve(loads + 0j) for w, lu in zip(weights, solvers, strict=True)).real
+
+    gain = integral(0.05 * B.toarray(), weights / nodes)
+    state, rows, expected = mean.toarray(), [C.toarray()], []
+    for u in log.u:
+        expected.append(C @ state[:, 0])
+        state = integral(M @ state, weights) + gain @ u[:, None]
+        rows.append((M @ integral(rows[-1].T, weights)).T)  # M and A are symmetric
+    seen, error = np.vstack(rows[:-1]), (log.z - expected).ravel()
     covariance = 0.5 * seen @ seen.T + 1e-3 * np.eye(len(error))
     return (
         -(error @ np.linalg.solve(covariance, error) + np.linalg.slogdet(2 * np.pi * covariance)[1])
