@@ -225,7 +225,7 @@ def test_compiled_functions_and_slopes_are_numpys(all_functions, seed):
     C = linearised(matrices, point, one).C
     assert filters.sensed.slopes == pytest.approx(C, rel=1e-9, abs=1e-12)
     above, below = (outputs(matrices, point + step * np.eye(2), one) for step in (1e-7, -1e-7))
-    assert (above - below).T / 2e-7 == pytest.approx(C[0], rel=1e-5, abs=1e-6)
+    assert pytest.approx(C[0], rel=1e-5, abs=1e-6) == (above - below).T / 2e-7
 
 
 def test_a_forecast_has_the_band_of_the_true_paths():
