@@ -56,9 +56,10 @@ def test_mistakes_name_the_file_and_the_key(overrides, cause):
 @pytest.mark.parametrize(
     "name", ["oscillator-stable", pytest.param("heat-1d", marks=pytest.mark.fenicsx)]
 )
-def test_no_value_of_a_wrong_type_crashes(name):
+def test_no_value_of_a_wrong_type_crashes(name, tmp_path, monkeypatch):
     from dtwin_pde.io.case_file import read_tables
 
+    monkeypatch.setenv("DTWIN_CACHE_DIR", str(tmp_path))  # the session's is slow to search so often
     tables = read_tables(name)[1]
     keys = [
         f"{table}.{key}"
