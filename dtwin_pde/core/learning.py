@@ -146,5 +146,5 @@ class Learning:
         if envelope and history and envelope.left_by(model, history, posterior):
             cause = Envelope.of(model).left_by(model, history, posterior) or ""
             error = reduction_error(model, history, posterior, learner.initial(), learner.ranks)
-            self.notes.revise(REDUCTION_TOPIC, reduction_warning(error, cause))
+            self.notes.revise(REDUCTION_TOPIC, reduction_warning(model, error, cause))
             self._envelope = envelope.widened(model, history, posterior)

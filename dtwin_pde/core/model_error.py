@@ -12,6 +12,7 @@ from dtwin_pde.core.filters.routes import absorb
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.training.full_tangent import tangent_log_likelihood
 from dtwin_pde.core.training.shadow import shadow_error
+from dtwin_pde.discretization.reduction.basis import ADVICE
 from dtwin_pde.discretization.reduction.reach import beyond_reach, reach_of
 from dtwin_pde.discretization.reduction.responses import respond
 from dtwin_pde.errors import InputError
@@ -54,13 +55,15 @@ def reduction_error(
     return float(np.nan_to_num(np.abs(errors).max(), nan=np.inf, posinf=np.inf))
 
 
-def reduction_warning(error: float, cause: str = "") -> str | None:
+def reduction_warning(model: Model, error: float, cause: str = "") -> str | None:
     if error < HARMLESS:
         return None
+    remedy = "Run again with a smaller reduction.tolerance."
+    if model.basis and model.basis.error > model.reduction.tolerance:
+        remedy = f"The reduction missed its tolerance. {ADVICE[model.basis.limit]}"
     return (
         f"At the posterior, the reduced model's log-likelihood is off by {error:.2g}, so the "
-        f"intervals may be narrower than the model's own numerical error. {cause}"
-        "Run again with a smaller reduction.tolerance."
+        f"intervals may be narrower than the model's own numerical error. {cause}{remedy}"
     )
 
 

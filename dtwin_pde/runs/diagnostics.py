@@ -113,7 +113,7 @@ def assess_numerics(learner: Learner, record: Record, notes: Notes) -> dict[str,
     if model.basis is not None:
         errors.append(reduction_error(model, record, posterior, initial, Ranks()))
         if (REDUCTION_TOPIC in notes) != (errors[-1] >= HARMLESS):
-            notes.revise(REDUCTION_TOPIC, reduction_warning(errors[-1]), final=True)
+            notes.revise(REDUCTION_TOPIC, reduction_warning(model, errors[-1]), final=True)
         summary["reduction"] = {
             "states": model.small.states,
             "validation_error": model.basis.error,

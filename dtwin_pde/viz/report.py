@@ -12,7 +12,7 @@ from dtwin_pde.runs.contents import AlarmReport
 from dtwin_pde.runs.result import Result
 
 _CAPTIONS = {
-    "trajectory": "The plant against the twin, and against no control",
+    "trajectory": "The course of the plant, with control and without",
     "posterior": "The posterior after each update",
     "pairs": "The last posterior, pair by pair",
     "alarms": "The alarms",
