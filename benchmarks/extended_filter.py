@@ -65,7 +65,8 @@ def row(model, step, intensity, discrete=False):
     values, ours = work(), seconds(work, 5)
 
     matrices = case.model.small.evaluate(case.system.parameters.median()[None])
-    noise = discretize(linearised(matrices, np.mean(states, axis=0)[None], np.eye(2)[1]), step).noise
+    tangent = linearised(matrices, np.mean(states, axis=0)[None], np.eye(2)[1])
+    noise = discretize(tangent, step).noise
     job = {
         "model": model,
         "step": step,
