@@ -48,7 +48,9 @@ def test_bad_input_gives_one_message(tmp_path):
     assert done.stderr.count("absent.csv") == 1
 
 
-@pytest.mark.parametrize("where", ["core.filters.model.Model.filters", "runs.run.Run._record"])
+@pytest.mark.parametrize(
+    "where", ["core.filters.model.Model.filters", "runs.recording.Recording.record"]
+)
 def test_an_error_on_one_rank_ends_all(tmp_path, where):
     module, kind, method = where.rsplit(".", 2)
     code = f"""
@@ -56,7 +58,7 @@ import os, sys
 from mpi4py import MPI
 from dtwin_pde.cli.main import main
 from dtwin_pde.{module} import {kind}
-def fail(*_):
+def fail(*_, **__):
     raise OSError("the disk is on fire")
 if MPI.COMM_WORLD.rank == 1:
     {kind}.{method} = fail
