@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,9 +31,10 @@ def _one_at_a_time() -> Iterator[dict[str, Any]]:
         # Some cluster file systems have no locks. FFCx then waits for the first compiler itself.
         with contextlib.suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-            for source in folder.glob("*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()  # left by a killed process; FFCx would wait for it in vain
+            names = set(os.listdir(folder))
+            for name in names:  # a killed process leaves a source, for which FFCx would wait
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink()
         try:
             yield {"cache_dir": folder, "timeout": 300}
         except Exception as error:

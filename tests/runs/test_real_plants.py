@@ -36,7 +36,7 @@ def test_heater_board_is_a_ridge():
         noise=dt.Noise(0.26**2),
         initial=dt.Initial(22.2),
     )
-    case = dt.Case(system, inference=dt.Inference(500, max_effort=1))
+    case = dt.Case(system, inference=dt.Inference(500))
     result = dt.fit(case, dt.read_log(shared("data/tclab/tclab_sine_test_5min_period.csv"), case))
     print(result, result.summary["ridge"])
     assert result.summary["rms_error"]["free_simulation"]["T1"] <= 0.28
