@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +30,7 @@ def _one_at_a_time() -> Iterator[dict[str, Any]]:
         # Some cluster file systems have no locks. FFCx then waits for the first compiler itself.
         with contextlib.suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-            names = set(os.listdir(folder))
+            names = {path.name for path in folder.iterdir()}
             for name in names:  # a killed process leaves a source, for which FFCx would wait
                 if name.endswith(".c") and f"{name}.cached" not in names:
                     (folder / name).unlink()
