@@ -9,13 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.discretization.steady_maps import (
-    SmallMap,
-    particles_of,
-    small_balance,
-    small_maps,
-    times,
-)
+from dtwin_pde.discretization.steady_maps import particles_of, small_balance
+from dtwin_pde.systems.linearisation import SmallMap, small_maps, times
 from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.steady_balance import NOISY, Steady, sizes_of, stray, tracked_by
 from dtwin_pde.systems.steady_inverse import SINGULAR, balanced

@@ -8,12 +8,8 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.discretization.steady_batch import SteadyBatch
-from dtwin_pde.discretization.steady_maps import (
-    particles_of,
-    small_balance,
-    small_maps,
-    times,
-)
+from dtwin_pde.discretization.steady_maps import particles_of, small_balance
+from dtwin_pde.systems.linearisation import small_maps, times
 from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.parametric import ComputedTerm, ParametricMatrix
 from dtwin_pde.systems.steady import before_start, search

@@ -11,11 +11,10 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.systems.expressions import Expression, apply, number
-from dtwin_pde.systems.factoring import ONE, product, separate
+from dtwin_pde.systems.factoring import ONE, ZERO, product, separate
 
 _MOST_PARTS = 16
 _SAME = 2.0**36  # values that agree to one part in this differ by round-off
-_ZERO = number(0.0)
 
 
 def affine_parts(
@@ -71,7 +70,7 @@ def _rewritten(node: Expression, fields: Mapping[str, Array]) -> Expression:
             return apply("+", product(condition, yes), product(_opposite(condition), no))
     if operation not in ("abs", "sqrt", "**", "min", "max", "<", "<="):
         return node
-    flipped = operation != "**" and operands[0] == _ZERO
+    flipped = operation != "**" and operands[0] == ZERO
     inner, *others = reversed(operands) if flipped else operands
     pairs = _by_amplitude(inner, fields) or {}
     if len(pairs) != 1 or any(other.names for other in others):
@@ -83,7 +82,7 @@ def _rewritten(node: Expression, fields: Mapping[str, Array]) -> Expression:
         whole = operation == "abs" or (others and others[0].operands[0].is_integer())
         if whole or np.all(s.evaluate(fields) >= 0):
             return product(apply(operation, a, *others), apply(operation, s, *others))
-    elif others == [_ZERO]:
+    elif others == [ZERO]:
         return _against_zero(operation, a, s, zero_first=flipped)
     return node
 
@@ -94,11 +93,11 @@ def _against_zero(operation: str, a: Expression, s: Expression, *, zero_first: b
         return _opposite(_against_zero("<", a, s, zero_first=not zero_first))
     if operation == "<":
         above, below = (
-            [apply("<", _ZERO, e) for e in (a, s)],
-            [apply("<", e, _ZERO) for e in (a, s)],
+            [apply("<", ZERO, e) for e in (a, s)],
+            [apply("<", e, ZERO) for e in (a, s)],
         )
     else:
-        above, below = ([apply(each, e, _ZERO) for e in (a, s)] for each in ("max", "min"))
+        above, below = ([apply(each, e, ZERO) for e in (a, s)] for each in ("max", "min"))
     if operation == "max" or (operation == "<" and zero_first):
         return apply("+", product(*above), product(*below))
     return apply("+", product(above[0], below[1]), product(below[0], above[1]))

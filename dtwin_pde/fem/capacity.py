@@ -12,12 +12,12 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.degrees import ZERO, substituted, symbol, total
+from dtwin_pde.fem.degrees import substituted, symbol, total
 from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.state_terms import StateTerms
 from dtwin_pde.systems.coordinates import AXES
 from dtwin_pde.systems.expressions import Expression, apply
-from dtwin_pde.systems.factoring import product, separate
+from dtwin_pde.systems.factoring import ZERO, product, separate
 from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix

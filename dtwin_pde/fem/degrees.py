@@ -4,9 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from dtwin_pde.systems.expressions import Expression, apply, number
-from dtwin_pde.systems.factoring import ONE, product
-
-ZERO = number(0.0)
+from dtwin_pde.systems.factoring import ONE, ZERO, product
 
 
 class Degrees(NamedTuple):

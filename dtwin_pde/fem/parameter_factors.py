@@ -10,10 +10,8 @@ from ufl import classes
 from dtwin_pde.errors import InputError
 from dtwin_pde.fem.affine_parts import normalised
 from dtwin_pde.fem.translation import translated
-from dtwin_pde.systems.expressions import Expression, apply, number
-from dtwin_pde.systems.factoring import ONE, product
-
-_ZERO = number(0.0)
+from dtwin_pde.systems.expressions import Expression, apply
+from dtwin_pde.systems.factoring import ONE, ZERO, product
 
 
 class ParameterFactors:
@@ -87,7 +85,7 @@ class ParameterFactors:
                 if isinstance(rest, classes.Zero):
                     continue
                 if not (certain and self.is_uniform(coefficient)):
-                    options = (coefficient, _ZERO)[::order]
+                    options = (coefficient, ZERO)[::order]
                     coefficient = apply("where", self._expression(condition), *options)
                 yield (
                     coefficient,

@@ -24,8 +24,15 @@ from dtwin_pde.fem.tensors import as_rows, check_definite, is_tensor
 from dtwin_pde.systems.coordinates import AXES, mistaken_for_state, parse_in_space
 from dtwin_pde.systems.devices import Actuator
 from dtwin_pde.systems.entries import scaled
-from dtwin_pde.systems.expressions import Expression, number
-from dtwin_pde.systems.factoring import ONE, linear_parts, linear_where_possible, product, separate
+from dtwin_pde.systems.expressions import Expression
+from dtwin_pde.systems.factoring import (
+    ONE,
+    ZERO,
+    linear_parts,
+    linear_where_possible,
+    product,
+    separate,
+)
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import (
@@ -33,7 +40,6 @@ from dtwin_pde.systems.signal_uses import (
 )
 
 _CONDITIONS = ("dirichlet", "neumann", "robin", "ambient")
-_ZERO = number(0.0)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,7 @@ class TermBuilder:
         names = sorted(self.disturbances, key=self._scaling.__contains__)
         total = ParametricMatrix(self.loads.shape)
         for name, part in linear_where_possible(expression, names).items():
-            if (load := product(factor, part)) != _ZERO:
+            if (load := product(factor, part)) != ZERO:
                 total += integral.matrix(load, self.parameters) @ self._column(name)
         return total
 
@@ -198,7 +204,7 @@ class TermBuilder:
         for actuator in (each for each in actuators if each.prescribes):
             held = self.space.domain.facets(actuator.boundary, inner_allowed=True)
             for group, inflow in self._inflows.items():
-                acts = {inflow.neumann, inflow.transfer} != {_ZERO}
+                acts = {inflow.neumann, inflow.transfer} != {ZERO}
                 if acts and np.isin(inflow.facets, held).all():
                     raise InputError(
                         f"pde.boundary: {group}: the actuator {actuator.name!r} sets the value "
@@ -214,10 +220,10 @@ class TermBuilder:
             free, stiffness = self.state.load(whole, inflow.facets, facets=True)
             return BoundaryTerms(stiffness, self.load(flux, free))
         loads, stiffness = self.load(flux, inflow.neumann), ParametricMatrix((space.size,) * 2)
-        if inflow.transfer != _ZERO:
+        if inflow.transfer != ZERO:
             exchange = Summand(inflow.transfer, space.trial * space.test, inflow.facets, True)
             stiffness = self.state.matrix(exchange)
-            if inflow.ambient != _ZERO:
+            if inflow.ambient != ZERO:
                 loads += self.load(flux, inflow.ambient, inflow.transfer)
         return BoundaryTerms(stiffness, loads)
 

@@ -10,12 +10,13 @@ from scipy import sparse
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.degrees import ZERO, by_degree, substituted, total
+from dtwin_pde.fem.degrees import by_degree, substituted, total
 from dtwin_pde.fem.equation import WeakTerm
 from dtwin_pde.fem.quadrature_points import QuadraturePoints
 from dtwin_pde.fem.quadrature_rules import Rule
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.expressions import Expression, number
+from dtwin_pde.systems.factoring import ZERO
 from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parameters import TIME
 

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import has_type
 from ufl.algorithms.transformer import strip_variables
 
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.degrees import ZERO, Degrees, by_degree, substituted, total
+from dtwin_pde.fem.degrees import Degrees, by_degree, substituted, total
 from dtwin_pde.fem.equation import WeakTerm
 from dtwin_pde.fem.form_checks import NO_TEST, checked
 from dtwin_pde.fem.form_errors import explaining_ufl
@@ -25,6 +25,7 @@ from dtwin_pde.fem.symbols import UnknownField
 from dtwin_pde.fem.translation import translated
 from dtwin_pde.fem.user_forms import FormReader
 from dtwin_pde.systems.expressions import OPERATIONS, Expression, apply
+from dtwin_pde.systems.factoring import ZERO
 
 _SIGNATURE = (
     "give a function of the field, the test function and the parameters, as in "

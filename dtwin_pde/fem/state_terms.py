@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, about
-from dtwin_pde.fem.degrees import ZERO, by_degree, simplified, substituted, symbol, total
+from dtwin_pde.fem.degrees import by_degree, simplified, substituted, symbol, total
 from dtwin_pde.fem.equation import WeakTerm
 from dtwin_pde.fem.functions import interpolation
 from dtwin_pde.fem.integrands import in_scalars, monomials
@@ -23,7 +23,7 @@ from dtwin_pde.fem.space import Space
 from dtwin_pde.fem.tensors import check_definite
 from dtwin_pde.systems.coefficients import FieldCoefficient
 from dtwin_pde.systems.expressions import Expression, number
-from dtwin_pde.systems.factoring import ONE
+from dtwin_pde.systems.factoring import ONE, ZERO
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.signal_uses import signals_in

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError
-from dtwin_pde.fem.degrees import ZERO, by_degree, substituted, symbol, total
+from dtwin_pde.fem.degrees import by_degree, substituted, symbol, total
 from dtwin_pde.fem.nonlinear_export import forcing_name
 from dtwin_pde.systems.coefficients import FieldCoefficient, ScalarCoefficient
 from dtwin_pde.systems.entries import scaled
 from dtwin_pde.systems.expressions import Expression
-from dtwin_pde.systems.factoring import ONE, product
+from dtwin_pde.systems.factoring import ONE, ZERO, product
 from dtwin_pde.systems.nonlinear_terms import PointTerm
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import FieldTerm, ParametricMatrix, ScaledTerm, Term

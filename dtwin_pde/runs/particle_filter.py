@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.sampling.weights import systematic
 from dtwin_pde.runs.lookahead import Guide, Swarm
 from dtwin_pde.systems.system import System, where_possible
 
@@ -69,8 +70,7 @@ def _resampled(weights: Array, total: Array, random: np.random.Generator) -> Arr
     shares, kept = np.exp(weights - peaks[:, None]), np.arange(weights.size).reshape(weights.shape)
     sums = shares.sum(axis=1)
     for row in np.flatnonzero(sums**2 < count / 2 * (shares**2).sum(axis=1)):
-        places = (random.random() + np.arange(count)) / count * sums[row]
-        kept[row] = kept[row, np.searchsorted(shares[row].cumsum(), places).clip(max=count - 1)]
+        kept[row] = kept[row, systematic(shares[row], count, random.random())]
         total[row] += peaks[row] + np.log(sums[row] / count)
         weights[row] = 0.0
     return kept.ravel()

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dtwin_pde.errors import InputError
 from dtwin_pde.systems.expressions import Expression, apply, number
 
-ONE = number(1.0)
+ZERO, ONE = number(0.0), number(1.0)
 _MOST_TERMS = 2000
 
 Pairs = list[tuple[Expression, Expression]]

@@ -10,12 +10,11 @@ from scipy import sparse
 from dtwin_pde import limits
 from dtwin_pde.errors import InputError, about
 from dtwin_pde.systems.expressions import Expression, apply, number, parse
-from dtwin_pde.systems.factoring import linear_parts, linear_where_possible
+from dtwin_pde.systems.factoring import ZERO, linear_parts, linear_where_possible
 from dtwin_pde.systems.nonlinear_terms import NOW, PointTerm
 from dtwin_pde.systems.nonlinearity import Nonlinearity, NonlinearSum
 from dtwin_pde.systems.parameters import TIME, Parameters, Priors, check_identifier
 
-_ZERO = number(0.0)
 _ONE = "the constant"
 _DEFAULT_INPUT = "u"
 
@@ -80,8 +79,8 @@ class Rates:
 
     def nothing(self, count: int) -> LinearParts:
         names = self.states, self.inputs, self.disturbances
-        states, inputs, disturbances = ([[_ZERO] * len(each)] * count for each in names)
-        return LinearParts(states, inputs, disturbances, [_ZERO] * count)
+        states, inputs, disturbances = ([[ZERO] * len(each)] * count for each in names)
+        return LinearParts(states, inputs, disturbances, [ZERO] * count)
 
     def nonlinearity(self, parameters: Parameters, period: float | None) -> Nonlinearity | None:
         if self.linear_rates:
@@ -111,16 +110,16 @@ class Rates:
         with suppress(InputError):
             for row in rows:
                 parts = linear_parts(row, (*self.states, *self.inputs))
-                loads = linear_where_possible(parts.pop(None, _ZERO), self.disturbances)
+                loads = linear_where_possible(parts.pop(None, ZERO), self.disturbances)
                 found.append(parts | loads)
         varies = any(c.names.intersection(self.disturbances) for row in found for c in row.values())
         if len(found) < len(rows) or (varies and not may_vary):
             return None
         states, inputs, disturbances = (
-            [[row.get(name, _ZERO) for name in names] for row in found]
+            [[row.get(name, ZERO) for name in names] for row in found]
             for names in (self.states, self.inputs, self.disturbances)
         )
-        return LinearParts(states, inputs, disturbances, [row.get(None, _ZERO) for row in found])
+        return LinearParts(states, inputs, disturbances, [row.get(None, ZERO) for row in found])
 
 
 def _names(key: str, given: Any) -> tuple[str, ...]:

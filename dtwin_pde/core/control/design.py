@@ -12,7 +12,7 @@ from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
 from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.control.observers import OBSERVERS
 from dtwin_pde.core.control.operating_points import OperatingPoints
-from dtwin_pde.core.control.riccati import solve_riccati
+from dtwin_pde.core.control.riccati import DISCOUNT, solve_riccati
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.sampling.posterior import Posterior
@@ -22,7 +22,6 @@ from dtwin_pde.systems.parametric import dense
 
 _RIVALS = 12
 _WILD = 5.0
-_DISCOUNT = 1 - 1e-5
 
 
 @dataclass(frozen=True)
@@ -230,7 +229,7 @@ class Designer:
         if safe is None:
             remedy, safe = (
                 "a gain that leaves neutral modes alone",
-                self._attempt(twin, _DISCOUNT)[1],
+                self._attempt(twin, DISCOUNT)[1],
             )
         if safe is None:
             remedy = "its last gain" if self._last else "no feedback"

@@ -10,12 +10,10 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.discretization.steady_states import small_steady_state, steady_states
-from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.linearisation import linearised
 from dtwin_pde.systems.operation import Operation
-from dtwin_pde.systems.steady import NoSteadyStateError, Steady, steady_state
+from dtwin_pde.systems.steady import NoSteadyStateError, Steady
 from dtwin_pde.systems.system import Matrices, System
-from dtwin_pde.systems.tangent import Point, tangent_system
 
 
 class OperatingPoints:
@@ -64,12 +62,8 @@ class OperatingPoints:
 
     def full_tangent(self, parameters: Array) -> System:
         """Return the tangent at full order, at the steady state next to the small model's."""
-        model, near = self._model, self.at(parameters, None)[0]
-        inputs, equations = len(model.system.inputs), Equations(model.system, parameters)
-        guess = model.lift(near.state, np.roll(near.forcing, -inputs), parameters)
-        operation = replace(self._usual, inputs=near.forcing[:inputs], guess=None)
-        steady = steady_state(equations, operation, guess)
-        return tangent_system(equations, Point(steady.state, steady.forcing))
+        near, operation = self.at(parameters, None)[0], replace(self._usual, guess=None)
+        return self._model.full_tangent(parameters, near, operation)[1]
 
     def _operation(self, demands: Array | None) -> Operation:
         if demands is None:

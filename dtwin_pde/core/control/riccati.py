@@ -10,6 +10,9 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, NotStabilizableError
 from dtwin_pde.systems.parametric import is_symmetric
 
+DISCOUNT = 1 - 1e-5
+"""Scales A and B, so that a neutral mode out of reach is left alone."""
+
 _ACCURACY = 1e-8
 _MARGIN = 1e-12
 

@@ -10,7 +10,7 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.design import Designer
-from dtwin_pde.core.control.riccati import solve_riccati, spectral_radius
+from dtwin_pde.core.control.riccati import DISCOUNT, solve_riccati, spectral_radius
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.discretization.reduction.settings import Reduction
@@ -19,7 +19,6 @@ from dtwin_pde.ranks import Ranks
 
 TOPIC = "spill-over"
 _NEUTRAL = 1e-6  # growth per sample: undamped modes that the loop never touches are no spill-over
-_DISCOUNT = 1 - 1e-5  # as in the twin's own gain, where a neutral mode is out of reach
 _USUAL_TOLERANCE = Reduction().tolerance
 
 _findings: WeakKeyDictionary[Model, tuple[Control, str | None]] = WeakKeyDictionary()
@@ -41,7 +40,7 @@ class Radii:
 def loop_radii(designer: Designer, parameters: Array) -> Radii | None:
     """Close both loops with the steady gains of a twin that knows the parameters, if it has any."""
     twin = designer.sampled(parameters, designer.scheme)
-    gains = _steady_gains(designer, twin, 1.0) or _steady_gains(designer, twin, _DISCOUNT)
+    gains = _steady_gains(designer, twin, 1.0) or _steady_gains(designer, twin, DISCOUNT)
     if gains is None:
         return None
     # A loose tolerance is what causes spill-over, so the stand-in for the plant must not share it.

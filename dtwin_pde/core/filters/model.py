@@ -40,6 +40,7 @@ from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.kernels.lanes import WIDTH
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.systems.covariance import Covariance
+from dtwin_pde.systems.equations import Equations
 from dtwin_pde.systems.jumps import check_ramps
 from dtwin_pde.systems.log import Log, checked_log, table
 from dtwin_pde.systems.operation import Operation
@@ -47,8 +48,15 @@ from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix
 from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.signal_ranges import check_small, planned
-from dtwin_pde.systems.steady import NoSteadyStateError, before_start, initial_state
+from dtwin_pde.systems.steady import (
+    NoSteadyStateError,
+    Steady,
+    before_start,
+    initial_state,
+    steady_state,
+)
 from dtwin_pde.systems.system import System
+from dtwin_pde.systems.tangent import Point, tangent_system
 
 _FINER = 20  # how much more exact the full-order likelihood is than the reduced one
 _CHUNK_ENTRIES = 2**16
@@ -127,6 +135,15 @@ class Model:
     def in_small_terms(self, operation: Operation) -> Operation:
         guess = operation.guess
         return replace(operation, guess=None if guess is None else self.restrict(guess))
+
+    def full_tangent(
+        self, parameters: Array, near: Steady, operation: Operation, start: Point | None = None
+    ) -> tuple[Steady, System]:
+        """Return the full steady state that is `near` a small one, and the tangent there."""
+        inputs, equations = len(self.system.inputs), Equations(self.system, parameters)
+        guess = self.lift(near.state, np.roll(near.forcing, -inputs), parameters)
+        steady = steady_state(equations, replace(operation, inputs=near.forcing[:inputs]), guess)
+        return steady, tangent_system(equations, Point(steady.state, steady.forcing), start)
 
     def _prepared(self, small: System) -> System:
         system = self.system

@@ -10,9 +10,8 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.record import Record
 from dtwin_pde.discretization.steady_states import small_steady_state, steady_states
-from dtwin_pde.systems.equations import Equations
-from dtwin_pde.systems.steady import NoSteadyStateError, before_start, steady_state
-from dtwin_pde.systems.tangent import Point, initial_point, tangent_system
+from dtwin_pde.systems.steady import NoSteadyStateError, Steady, before_start
+from dtwin_pde.systems.tangent import initial_point
 
 
 def tangent_log_likelihood(
@@ -21,7 +20,7 @@ def tangent_log_likelihood(
     """Return it for the full tangent at the steady state next to the twin's, or else NaN."""
     system, small, inputs = model.system, model.nonlinear, len(model.system.inputs)
     assert small is not None
-    operation, equations = model.operation or before_start(system), Equations(system, parameters)
+    operation = model.operation or before_start(system)
     own = model.in_small_terms(operation)
     try:
         near = small_steady_state(small.evaluate(small.parameters.median()[None]), own)
@@ -29,13 +28,12 @@ def tangent_log_likelihood(
         state, forcing = found.state[0], found.forcing[0]
         if not np.isfinite(state).all():
             return np.nan
-        guess = model.lift(state, np.roll(forcing, -inputs), parameters)
-        full = steady_state(equations, replace(operation, inputs=forcing[:inputs]), guess)
         start = initial_point(system, parameters)
+        full, tangent = model.full_tangent(parameters, Steady(state, forcing), operation, start)
     except NoSteadyStateError:
         return np.nan
     linear = copy.copy(model)
-    linear.system = tangent_system(equations, Point(full.state, full.forcing), start)
+    linear.system = tangent
     linear.workload = replace(model.workload, signal=0.0)
     initial = initial and initial._replace(means=initial.means - state[:, None])
     return linear.full_order_log_likelihood(

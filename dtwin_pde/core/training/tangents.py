@@ -8,7 +8,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.objective import Objective
-from dtwin_pde.core.control.riccati import solve_riccati
+from dtwin_pde.core.control.riccati import DISCOUNT, solve_riccati
 from dtwin_pde.discretization.elimination import solved
 from dtwin_pde.discretization.reduction.reference import reference
 from dtwin_pde.discretization.reduction.responses import Workload, unbiased_ode
@@ -19,7 +19,6 @@ from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.system import System
 from dtwin_pde.systems.tangent import Point
 
-_DISCOUNT = 1 - 1e-5  # so that a neutral mode out of reach is left alone
 _PER_STEP = 0.3  # the most that a growing mode may turn or grow while an input is held
 
 
@@ -67,7 +66,7 @@ class Tangent:
         """Return the Riccati feedback on the whole state, if there is one."""
         inputs, C, lifting = len(self.system.inputs), self.matrices.C[0], self.lifting
         motion = discretize(replace(self.matrices, noise_root=None), step)
-        A, B = _DISCOUNT * motion.transition[0], _DISCOUNT * motion.gain[0, :, :inputs]
+        A, B = DISCOUNT * motion.transition[0], DISCOUNT * motion.gain[0, :, :inputs]
         Q = C.T @ (objective.output_weight @ C) + lifting.T @ (objective.state_weight @ lifting)
         try:
             K = solve_riccati(A, B, (Q + Q.T) / 2, dense(objective.input_weight))[1]
