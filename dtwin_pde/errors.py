@@ -93,6 +93,14 @@ def check_number(key: str, value: Any, *, positive: bool = False) -> None:
         raise InputError(f"{key} must be above 0, not {value!r}")
 
 
+def check_range(key: str, given: object) -> None:
+    """Either end may be infinite."""
+    match given:
+        case [int() | float() as low, int() | float() as high] if low < high:
+            return
+    raise InputError(f"{key} must be [low, high], with low below high")
+
+
 def check_count(key: str, value: Any, *, least: int = 1, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")

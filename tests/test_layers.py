@@ -18,6 +18,7 @@ LAYERS = [
     "core/filters",
     "core/sampling",
     "core/control",
+    "core/planning",
     "core/training",
     "core/monitoring",
     "core",
@@ -36,6 +37,7 @@ HOMES = {
     **dict.fromkeys(["matplotlib", "pyvista"], ("viz/",)),
     "mpi4py": ("ranks.py", "fem/"),
     "rich": ("cli/",),
+    "daqp": ("core/planning/",),
 }
 PACKAGE = ROOT / "dtwin_pde"
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__main__.py"})

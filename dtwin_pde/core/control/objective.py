@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.core.control.bounds import bounds_of
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.entries import read_covariance, read_state
@@ -38,6 +39,11 @@ class Objective:
             for name, bounds in control.limits.items():
                 index = _index("input", name, system.inputs)
                 self.low[index], self.high[index] = bounds
+        self.rates = np.full(len(system.inputs), np.inf)
+        with about("control.rate_limits"):
+            for name, rate in control.rate_limits.items():
+                self.rates[_index("input", name, system.inputs)] = rate
+        self.bounds = bounds_of(system, control)
 
         with about("control.safe"):
             self.safe = self._inputs(control.safe, system.inputs)

@@ -3,10 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from dtwin_pde import limits
+from dtwin_pde.core.control.field_limits import FieldLimits
 from dtwin_pde.core.control.observers import OBSERVERS
 from dtwin_pde.discretization.stepping import SCHEMES
-from dtwin_pde.errors import InputError, check_choice, check_count, check_number
+from dtwin_pde.errors import InputError, check_choice, check_count, check_number, check_range
 from dtwin_pde.systems.written import StateLike, Variance
+
+METHODS = ("riccati", "mpc")
+_TABLES = ("setpoint", "limits", "safe", "steady_inputs", "output_limits", "rate_limits")
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,14 @@ class Control:
             `initial.mean`.
         steady_inputs: the values of some inputs there, by name; the others are 0, or the nearest
             limit. Set points change them as little as possible.
+        method: "riccati" clips its inputs; "mpc" plans ahead, and keeps all limits.
+        output_limits: (low, high) for some outputs, by name, without their sensors' noise.
+        field_limits: (low, high) for the field of a PDE, anywhere or by region or boundary.
+        rate_limits: the fastest change of some inputs per unit time, by name.
+        confidence: the probability with which each limit on an output or the field holds at a
+            sample. With 0.5 the plan is for σ̂ alone, and has no margins.
+        horizon: the samples to plan for. By default, until the plant and the loop have settled.
+        deadline: the seconds after which a plan is given up for the Riccati input.
     """
 
     output_weight: Variance = 1.0
@@ -44,23 +57,43 @@ class Control:
     safe: Mapping[str, float] = field(default_factory=dict)
     guess: StateLike | None = None
     steady_inputs: Mapping[str, float] = field(default_factory=dict)
+    method: str = "riccati"
+    output_limits: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    field_limits: FieldLimits | None = None
+    rate_limits: Mapping[str, float] = field(default_factory=dict)
+    confidence: float = 0.95
+    horizon: int | None = None
+    deadline: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("control.observer", self.observer, OBSERVERS)
         if self.scheme is not None:
             check_choice("control.scheme", self.scheme, SCHEMES)
         check_number("control.observer_variance", self.observer_variance, positive=True)
-        for key in ("setpoint", "limits", "safe", "steady_inputs"):
+        for key in _TABLES:
             if not isinstance(getattr(self, key), Mapping):
                 raise InputError(f"control.{key} must be a table, with channel names as its keys")
         for key in ("setpoint", "safe", "steady_inputs"):
             for name, value in getattr(self, key).items():
                 check_number(f"control.{key}.{name}", value)
-        for name, bounds in self.limits.items():
-            match bounds:
-                case [int() | float() as low, int() | float() as high] if low < high:
-                    continue
-            raise InputError(f"control.limits.{name} must be [low, high], with low below high")
+        for key in ("limits", "output_limits"):
+            for name, ends in getattr(self, key).items():
+                check_range(f"control.{key}.{name}", ends)
+        for name, rate in self.rate_limits.items():
+            check_number(f"control.rate_limits.{name}", rate, positive=True)
+        self._check_planning()
+
+    def _check_planning(self) -> None:
+        check_choice("control.method", self.method, METHODS)
+        if self.method == "mpc" and self.observer != "kalman":
+            raise InputError('control.method = "mpc" needs control.observer = "kalman"')
+        check_number("control.confidence", self.confidence)
+        if not 0.5 <= self.confidence < 1:
+            raise InputError("control.confidence must be at least 0.5 and below 1, such as 0.95")
+        if self.horizon is not None:
+            check_count("control.horizon", self.horizon, most=limits.HORIZON)
+        if self.deadline is not None:
+            check_number("control.deadline", self.deadline, positive=True)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Predictive control: inputs that keep the limits, with a stated confidence."""
