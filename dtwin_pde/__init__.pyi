@@ -7,6 +7,7 @@ from .core.filters.model import Model as Model
 from .core.filters.settings import Time as Time
 from .core.forecast import Forecast as Forecast
 from .core.monitoring.alarms import Alarm as Alarm
+from .core.planning.planner import Margin as Margin
 from .core.sampling.posterior import Posterior as Posterior
 from .core.sampling.settings import Inference as Inference
 from .core.twin import Twin as Twin

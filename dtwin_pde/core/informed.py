@@ -11,6 +11,7 @@ from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.model import Model
+from dtwin_pde.core.planning.planner import Planner
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.sampling.settings import Inference
 from dtwin_pde.core.twin import Twin
@@ -28,12 +29,14 @@ class InformedTwin(Twin):
         super().__init__(idle, UNLEARNING, control)
 
     def tell(self, truth: Array) -> None:
-        if np.array_equal(truth, self.estimate):
+        if self.samples and np.array_equal(truth, self.estimate):
             return
         known = Posterior(self.posterior.names, truth[None], np.ones(1), truth, 0.0, self.samples)
         designer, watcher = self._loop.regulator.designer, self._loop.regulator.watcher
         belief = Belief(watcher.mean[None, :, None], watcher.root[None]) if self.samples else None
-        self._loop.adopt(Update(known, 1.0, Regulator(designer, designer.design(known), belief)))
+        gains, planning = designer.design(known), self.updater.learning.planning
+        planner = Planner(planning, gains, None) if planning else None
+        self._loop.adopt(Update(known, 1.0, Regulator(designer, gains, belief), planner))
 
     def confirm(self) -> Posterior:
         return self.posterior

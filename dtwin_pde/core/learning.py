@@ -15,6 +15,8 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.model_error import REDUCTION_TOPIC, Envelope, reduction_error, reduction_warning
 from dtwin_pde.core.monitoring.review import Review
+from dtwin_pde.core.planning.ensemble import Draws
+from dtwin_pde.core.planning.planner import Planning
 from dtwin_pde.core.sampling.doubts import note_doubts, note_inheritance
 from dtwin_pde.core.sampling.learner import Learner, LearnerState
 from dtwin_pde.core.sampling.posterior import Posterior
@@ -35,12 +37,16 @@ class Amendment(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """The outcome, as data that can be sent to another rank. `gains` is None if σ̂ has stayed."""
+    """The outcome, as data that can be sent to another rank. `gains` is None if σ̂ has stayed.
+
+    `planned_for` has what a new planner needs, if one is due.
+    """
 
     posterior: Posterior
     narrowing: float
     gains: Gains | None = None
     belief: Belief | None = None
+    planned_for: tuple[Gains, Draws | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class Learning:
         self.learner = learner
         self.designer = designer
         self.notes = designer.notes
+        self.planning = Planning(designer) if designer.control.method == "mpc" else None
         self._probing = probing
         self._envelope = Envelope.of(learner.model) if learner.model.basis else None
         self._review = Review() if learner.settings.screening else None
@@ -74,6 +81,10 @@ class Learning:
             if amendments and self._review:  # the posteriors that it remembers were wrong
                 self._review = Review()
             lesson = self._lesson(samples, final=final, anew=bool(amendments))
+            if self.planning and (lesson.gains or self.planning.hedges):
+                gains = self.designer.snapshot().gains
+                draws = self.planning.draws(self.learner, gains, lesson.belief)
+                lesson = lesson._replace(planned_for=(gains, draws))
             if self._review and samples:
                 stabilizing = partial(self._stabilizing, lesson, samples)
                 system = self.learner.model.system

@@ -14,10 +14,13 @@ from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator, RegulatorState
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.monitor import Monitor
+from dtwin_pde.core.planning.outlook import Situation
+from dtwin_pde.core.planning.planner import Planner, PlannerState
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.signal_guard import SignalGuard
 from dtwin_pde.core.updater import Update
 from dtwin_pde.errors import InputError, NumericalError, check_number, unknown
+from dtwin_pde.ranks import Ranks
 from dtwin_pde.systems.log import sample
 
 
@@ -32,6 +35,8 @@ class LoopState:
     probing_spent: float
     last: Record | None = None
     reported: Array | None = None
+    planner: PlannerState | None = None
+    began: float = 0.0
 
 
 class Loop:
@@ -41,14 +46,19 @@ class Loop:
         posterior: that of the last update.
         known: (1, d) as of the last sample, without the values that the monitor doubts.
         last: that sample.
+        planner: under predictive control. `ranks` are all that step this loop.
     """
 
     def __init__(
-        self, posterior: Posterior, regulator: Regulator, prober: Prober | None, monitor: Monitor
+        self, start: Update, prober: Prober | None, monitor: Monitor, ranks: Ranks
     ) -> None:
+        assert start.regulator is not None
         self.monitor = monitor
-        self.posterior = posterior
-        self.regulator = regulator
+        self.posterior = start.posterior
+        self.regulator = regulator = start.regulator
+        self.planner: Planner | None = start.planner
+        self._ranks = ranks
+        self._began = 0.0
         self.clock = Clock()
         self._prober = prober
         self._narrowing = 1.0
@@ -56,6 +66,8 @@ class Loop:
         self._objective = regulator.designer.objective
         self._setpoint = self._objective.setpoint.copy()
         self._u = np.zeros(len(self._model.system.inputs))
+        self._acted = self._u
+        self._paced = bool(np.isfinite(self._objective.rates).any())
         self.known = np.eye(1 + len(self._model.system.disturbances))[0]
         self._reported = self.known
         self.last = self._before_any()
@@ -102,6 +114,11 @@ class Loop:
             self._guard.watch(self.known, clock.time)
         self.last = monitor.admit(accepted, acted, watcher)
         self.regulator.follow(self.last)
+        if self.planner:
+            self.planner.observe(self.last)
+            self.planner.compare(self.last, watcher)
+        self._acted = acted if later else accepted.forcing[: len(acted)]
+        self._began = self._began if later else clock.time
         return self.last
 
     @property
@@ -112,11 +129,18 @@ class Loop:
 
     def command(self) -> Array:
         u = self.regulator.law.command(self.known, self._setpoint)
-        if self._prober:
-            u += self._prober.signal(self.clock.samples - 1, self._narrowing)
+        probe = (
+            self._prober.signal(self.clock.samples - 1, self._narrowing) if self._prober else None
+        )
         if not all(map(math.isfinite, u.tolist())):
             raise NumericalError(f"The state estimate overflowed at time {self.clock.time:g}.")
-        self._u = np.minimum(np.maximum(u, self._objective.low), self._objective.high)
+        low, high = self._range()
+        if self.planner:
+            u = self.planner.command(self._situation(u, probe), (low, high), self._ranks)
+            self.monitor.hear(self.planner.troubles(), self.clock.time)
+        elif probe is not None:
+            u += probe
+        self._u = np.minimum(np.maximum(u, low), high)
         return self._u.copy()
 
     def hold_safe(self) -> Array:
@@ -130,13 +154,17 @@ class Loop:
             update.regulator.take_over(self.regulator)
             self.regulator = update.regulator
             self.regulator.observer.sense_at(self.last.known)
+        if update.planner and self.planner:
+            update.planner.memory = self.planner.memory
+            self.planner = update.planner
 
     def snapshot(self) -> LoopState:
         spent = self._prober.spent if self._prober else 0.0
         signals = self._u, self.known, self._setpoint
         regulator, last = self.regulator.snapshot(), Record.of_samples([self.last])
+        planning = self.planner.snapshot() if self.planner else None, self._began
         return LoopState(
-            self.clock, regulator, *signals, self._narrowing, spent, last, self._reported
+            self.clock, regulator, *signals, self._narrowing, spent, last, self._reported, *planning
         )
 
     def restore(self, state: LoopState, posterior: Posterior, gains: Gains) -> None:
@@ -153,6 +181,31 @@ class Loop:
         self._narrowing = state.narrowing
         if self._prober:
             self._prober.spent = state.probing_spent
+        if self.planner and state.planner:
+            self.planner = self.planner.restored(gains, state.planner)
+        self._began = state.began
+
+    def _range(self) -> tuple[Array, Array]:
+        """Return where the next input may lie. Its limits come before those on its rate."""
+        low, high = self._objective.low, self._objective.high
+        if not self._paced:
+            return low, high
+        step = self.last.step if self.clock.samples > 1 else self._model.step
+        change = self._objective.rates * step
+        return (self._acted - change).clip(low, high), (self._acted + change).clip(low, high)
+
+    def _situation(self, riccati: Array, probe: Array | None) -> Situation:
+        return Situation(
+            self.regulator,
+            self.last,
+            self.known,
+            self._setpoint,
+            riccati,
+            np.zeros(len(riccati)) if probe is None else probe,
+            self._acted,
+            self.clock.time - self._began,
+            lambda horizon: None,
+        )
 
     def _before_any(self) -> Sample:
         known = np.append(self.known, self._u) if self._model.system.feedthrough else self.known

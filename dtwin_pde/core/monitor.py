@@ -13,6 +13,7 @@ from dtwin_pde.core.monitoring.alarms import Alarms, AlarmsState, Finding
 from dtwin_pde.core.monitoring.jury import Jury, jurors
 from dtwin_pde.core.monitoring.reports import Reports, Witness
 from dtwin_pde.core.monitoring.screen import Screen, ScreenState
+from dtwin_pde.core.planning.troubles import Trouble
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.updater import Updater
 
@@ -29,7 +30,7 @@ class MonitorState:
 
 
 class Monitor:
-    """Without `inference.screening` it passes every sample, and raises no alarm.
+    """Without `inference.screening` it passes every sample, and only a plan raises alarms.
 
     Attributes:
         safe: whether the inputs must be the safe ones.
@@ -49,6 +50,7 @@ class Monitor:
         self._reports: Reports | None = None
         self._doubts: list[Finding] = []
         self._doubts_changed = False
+        self._of_plan: list[Finding] = []
         self._failure: str | None = None
         self._restarting = False
         self._overriding = False
@@ -128,6 +130,13 @@ class Monitor:
         self.alarms.revise(self._findings(), time)
         self._doubts_changed = False
 
+    def hear(self, troubles: list[Trouble], time: float) -> None:
+        """Raise and clear the planner's alarms, with screening or without."""
+        findings = [Finding(*trouble) for trouble in troubles]
+        if findings != self._of_plan:
+            self._of_plan = findings
+            self.alarms.revise(self._findings() if self.enabled else self._of_plan, time)
+
     def snapshot(self) -> MonitorState:
         parts = self._screen.snapshot(), self.alarms.snapshot()
         return MonitorState(*parts, self._failure, self._restarting, copy.copy(self._reports))
@@ -167,6 +176,7 @@ class Monitor:
             yield from review.findings(system)
         yield from self._screen.findings()
         yield from self._doubts
+        yield from self._of_plan
         if self._failure is not None:
             text = "The twin has failed, and holds the safe inputs while it starts again."
             yield Finding("twin", "", f"{text} {self._failure}")

@@ -128,9 +128,11 @@ class RealtimeUpdater:
                 notes.revise(topic, prepared.outcome.notes.get(topic))
 
     def _catch_up(self, update: Update, seen: int) -> int:
-        """Show a new regulator the pending samples from `seen` on, while more may be arriving."""
-        while update.regulator and seen < len(self.pending):
-            update.regulator.observe(self.pending[seen])
+        """Show what is new the pending samples from `seen` on, while more may be arriving."""
+        followers = [each for each in (update.regulator, update.planner) if each]
+        while followers and seen < len(self.pending):
+            for follower in followers:
+                follower.observe(self.pending[seen])
             seen += 1
         return seen
 

@@ -33,10 +33,11 @@ from dtwin_pde.core.loop import Loop, LoopState
 from dtwin_pde.core.monitor import Monitor, MonitorState
 from dtwin_pde.core.monitoring.alarms import Alarm
 from dtwin_pde.core.older_beliefs import less_jumps
+from dtwin_pde.core.planning.planner import Margin, Planner
 from dtwin_pde.core.sampling.drift_learner import learner_for
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.sampling.settings import Inference
-from dtwin_pde.core.updater import InlineUpdater, Updater
+from dtwin_pde.core.updater import InlineUpdater, Update, Updater
 from dtwin_pde.errors import InputError, Notes
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.storage import State, restored, stored
@@ -92,10 +93,21 @@ class Twin:
 
         self.updater = updater(prepare, lambda update: self._loop.adopt(update), comm)
         self._learner = self.updater.learning.learner
-        regulator = Regulator(designer, designer.snapshot().gains, None)
+        gains = designer.snapshot().gains
         prober = Prober(probing, len(model.system.inputs), model.step, seed) if probing else None
         self._monitor = Monitor(self.updater)
-        self._loop: Loop = Loop(self._learner.posterior, regulator, prober, self._monitor)
+        planner = None
+        if planning := self.updater.learning.planning:
+            planner = Planner(planning, gains, planning.draws(self._learner, gains, None))
+        elif designer.objective.bounds:
+            self.notes.add(
+                "limits",
+                "The limits on outputs and on the field are watched but not kept: that takes "
+                'control.method = "mpc".',
+            )
+        start = Update(self._learner.posterior, 1.0, Regulator(designer, gains, None), planner)
+        stepping = Ranks(comm if isinstance(self.updater, InlineUpdater) else None)
+        self._loop: Loop = Loop(start, prober, self._monitor, stepping)
 
     def step(
         self,
@@ -171,6 +183,14 @@ class Twin:
     def alarm_count(self) -> int:
         """How many alarms have been raised in all."""
         return self._monitor.alarms.count
+
+    @property
+    def margins(self) -> list[Margin]:
+        """Under predictive control, one for each side of each limit on an output or the field.
+
+        It is empty after a sample at which no plan was found.
+        """
+        return self._loop.planner.margins if self._loop.planner else []
 
     @property
     def samples(self) -> int:
@@ -298,6 +318,8 @@ class Twin:
         self.updater.restore(twin, list(twin.pending or ()))
         self._loop.restore(twin.loop, self._learner.posterior, twin.designer.gains)
         self._monitor.restore(twin.monitor, self.posterior, self.samples)
+        if planner := self._loop.planner:
+            self._monitor.hear(planner.troubles(), self.time)
         # The snapshot may come from a release that did not look for spill-over.
         found = {topic: text for topic, text in self.notes.items() if topic == spill_over.TOPIC}
         self.notes.clear()

@@ -7,17 +7,19 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.regulator import Regulator
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.learning import Amendment, Learning, LearningState, Lesson
+from dtwin_pde.core.planning.planner import Planner
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.sampling.schedule import Scouts
 from dtwin_pde.ranks import Communicator, Ranks
 
 
 class Update(NamedTuple):
-    """What the loop adopts. A new regulator has seen every sample that the old one has."""
+    """What the loop adopts. A new regulator or planner has seen every sample that the old has."""
 
     posterior: Posterior
     narrowing: float
     regulator: Regulator | None
+    planner: Planner | None = None
 
 
 Prepare = Callable[[Ranks], Learning]
@@ -55,7 +57,9 @@ class Updater(Protocol):
 
 def update_of(lesson: Lesson, learning: Learning) -> Update:
     regulator = Regulator(learning.designer, lesson.gains, lesson.belief) if lesson.gains else None
-    return Update(lesson.posterior, lesson.narrowing, regulator)
+    planning, planned_for = learning.planning, lesson.planned_for
+    planner = Planner(planning, *planned_for) if planning and planned_for else None
+    return Update(lesson.posterior, lesson.narrowing, regulator, planner)
 
 
 def amended(pending: list[Sample], learnt: int, samples: list[Sample], held: Array) -> Amendment:

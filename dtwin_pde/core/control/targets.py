@@ -52,6 +52,12 @@ class Feedforward:
         self._from_load, self._from_wanted = np.split(
             target[states:] - K @ target[:states], [states], 1
         )
+        self._target = np.split(target, [states], 1)
+
+    def target_map(self) -> Array:
+        """Return the matrix that takes (1, d) and the set points to the target's (y, u)."""
+        from_load, from_wanted = self._target
+        return np.hstack([from_load @ self._loads - from_wanted @ self._bias, from_wanted])
 
     def offset(self, known: Array, setpoint: Array, correction: Array, residual: Array) -> Array:
         wanted = setpoint - self._bias @ known - residual[self._tracked]

@@ -50,9 +50,13 @@ class Framing:
         """Return a live twin's first; `drive` is (u, 1, d) until then, unless the case has them."""
         step, stated = self._lead(time), self._system.initial_drive
         drive = drive if stated is None else stated
-        depth = math.ceil(self.delay / self._step / (1 - _JITTER))
-        past = np.tile([self._step, *self._inputs(drive)] if depth else [0.0], (depth, 1))
+        past = self.steady_past(drive)
         return Sample(step, drive, self._with_inputs(known, drive), z, past, 0.0, time)
+
+    def steady_past(self, drive: Array) -> Array:
+        """Return the past of a live sample whose inputs have long been those of `drive`."""
+        depth = math.ceil(self.delay / self._step / (1 - _JITTER))
+        return np.tile([self._step, *self._inputs(drive)] if depth else [0.0], (depth, 1))
 
     def next_sample(
         self, step: float, drive: Array, known: Array, z: Array, past: Array, time: float = 0.0

@@ -9,7 +9,7 @@ from dtwin_pde.errors import Notes
 from dtwin_pde.storage import State, restored
 
 _KEPT = 1000
-_OF_ONE_DEVICE = ("reading", "sensor", "actuator")
+_OF_ONE_SUBJECT = ("reading", "sensor", "actuator", "limit")
 
 
 class Finding(NamedTuple):
@@ -23,8 +23,9 @@ class Alarm:
     """Something that is wrong from the time `raised` until `cleared`, which is None until then.
 
     Attributes:
-        kind: "reading", "sensor", "actuator", "misfit", "prior", "gains", "blind" or "twin".
-        subject: the output, input or parameters that it is about, if any.
+        kind: "reading", "sensor", "actuator", "misfit", "prior", "gains", "blind", "twin",
+            "limit" or "plan".
+        subject: the output, input, parameters or limit that it is about, if any.
     """
 
     kind: str
@@ -93,4 +94,4 @@ class Alarms:
 
 
 def _topic(alarm: Finding | Alarm) -> str:
-    return f"alarm {alarm.kind} {alarm.subject if alarm.kind in _OF_ONE_DEVICE else ''}"
+    return f"alarm {alarm.kind} {alarm.subject if alarm.kind in _OF_ONE_SUBJECT else ''}"

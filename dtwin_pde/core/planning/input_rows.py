@@ -1,0 +1,74 @@
+"""The limits on the inputs and on their rates, as rows of the programme."""
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.planning.cuts import CHECK_KEYS, NODE_KEYS, Trial
+from dtwin_pde.core.planning.gauges import Watch
+from dtwin_pde.core.planning.margins import Quantiles
+from dtwin_pde.core.planning.outlook import Outlook
+from dtwin_pde.core.planning.programme import Rows
+
+_MOST_RESERVED = 0.4  # of an input's room
+
+
+class InputRows:
+    """Their keys are those of the bound number 0. Rates hold from one check to the next."""
+
+    def __init__(self, objective: Objective, watch: Watch, step: float) -> None:
+        self._objective, self._watch = objective, watch
+        self._limited = np.flatnonzero(np.isfinite(objective.low) | np.isfinite(objective.high))
+        self._slow = np.flatnonzero(np.isfinite(objective.rates))
+        self._changes = objective.rates[self._slow] * step
+        self._columns = np.append(
+            watch.inputs.start + self._limited, watch.changes.start + self._slow
+        )
+        self._low = np.append(objective.low[self._limited], -self._changes)
+        self._high = np.append(objective.high[self._limited], self._changes)
+        self._fixed: tuple[Array, Array, Array, Array, Array] | None = None
+        assert len(self._columns) < NODE_KEYS
+
+    def rows(self, outlook: Outlook, first: tuple[Array, Array], reserves: Array | None) -> Rows:
+        """`first` is the range of the input that is about to be applied."""
+        if self._fixed is None or self._fixed[0] is not outlook.slopes:
+            self._fixed = outlook.slopes, *self._tabulated(outlook)
+        slopes, low, high, keys = self._fixed[1:]
+        free, count = self._of_limits(outlook, outlook.free), len(self._limited)
+        low, high = low - free, high - free
+        if len(self._slow):
+            own = outlook.free[1, self._watch.inputs][self._slow]
+            low[0, count:], high[0, count:] = (end[self._slow] - own for end in first)
+        if reserves is not None:
+            low[1:], high[1:] = low[1:] + reserves[1:], high[1:] - reserves[1:]
+        return Rows(slopes, low.ravel(), high.ravel(), keys)
+
+    def reserves(self, outlook: Outlook, trial: Trial, quantiles: Quantiles) -> Array | None:
+        """Return the room that later inputs must leave for the feedback that margins count on."""
+        spread, watch = outlook.spread, self._watch
+        if spread is None or not len(self._columns):
+            return None
+        columns = slice(watch.inputs.start, watch.size)
+        units = np.eye(watch.size)[self._columns, columns]
+        widths = (
+            spread.onto_checks @ quantiles.margins(spread, trial.deviations, columns, units).width
+        )
+        return np.minimum(
+            widths[outlook.grid.steered], _MOST_RESERVED * (self._high - self._low) / 2
+        )
+
+    def _tabulated(self, outlook: Outlook) -> tuple[Array, Array, Array, Array]:
+        grid, slopes = outlook.grid, self._of_limits(outlook, outlook.slopes)
+        spans = np.ones(slopes.shape[:2])
+        spans[:, len(self._limited) :] = grid.durations[grid.steered, None]
+        keys = CHECK_KEYS * np.arange(spans.shape[1]) + np.arange(len(spans))[:, None] + 1
+        flat = slopes.reshape(-1, slopes.shape[2])
+        return flat, spans * self._low, spans * self._high, keys.ravel()
+
+    def _of_limits(self, outlook: Outlook, watched: Array) -> Array:
+        """Return the limited inputs, and the changes of the slow ones; their first is 0 to u."""
+        inputs = watched[outlook.grid.steered, self._watch.inputs]
+        if not len(self._slow):
+            return inputs[:, self._limited]
+        changes = np.diff(inputs[:, self._slow], axis=0, prepend=0.0)
+        return np.concatenate([inputs[:, self._limited], changes], axis=1)
