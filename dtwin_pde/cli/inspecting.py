@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtwin_pde.cli.display import print_table, waiting
+from dtwin_pde.cli.limit_rows import limit_rows
 from dtwin_pde.cli.steady_rows import branch_rows, steady_rows
 from dtwin_pde.cli.workspace import read_case
 from dtwin_pde.errors import InputError, about, check_number, unknown
@@ -97,7 +98,7 @@ def check(arguments: Namespace, ranks: Ranks) -> None:
         rows.append(
             ["spill-over", f"{count}; the full loop's spectral radius is up to {radius:.6g}"]
         )
-    print_table(["case", case.name], rows)
+    print_table(["case", case.name], rows + limit_rows(findings, case))
     print("\n".join(report["problems"]) or "No problems found.")
 
 

@@ -12,6 +12,8 @@ from dtwin_pde.core.filters.model import Model
 from dtwin_pde.errors import InputError, Notes, NumericalError
 from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
+from dtwin_pde.studies.limit_check import limit_report
+from dtwin_pde.studies.limit_records import ControllerFindings, HoldingFindings, RecoveryFindings
 from dtwin_pde.studies.spectrum import leading_eigenvalues, moved_by_round_off
 from dtwin_pde.studies.steady_check import SteadyReport, steady_report
 from dtwin_pde.studies.steady_prior import over_prior
@@ -28,6 +30,9 @@ class Findings(TypedDict, total=False):
 
     A nonlinear model is judged by its tangents at the steady states. `steady_state` is that of the
     prior's median, and `folds` are the turning points of the `branches` through it.
+
+    `holding` and `recovery` are absent where no limit could stand in their way. So they are if the
+    disturbances have no values, and `limits_unchecked` then has the remedy.
     """
 
     case: str
@@ -53,6 +58,10 @@ class Findings(TypedDict, total=False):
     detectable: bool
     problems: list[str]
     warnings: list[str]
+    controller: ControllerFindings
+    holding: HoldingFindings
+    recovery: RecoveryFindings
+    limits_unchecked: str
 
 
 def check(case: Case, comm: Communicator | None = None) -> Findings:
@@ -82,9 +91,11 @@ def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
         return report | {"problems": problems + unbuilt}
 
     report["likelihood_route"] = model.route.description
+    spurious = []
     if model.basis:
         report["reduction"] = {"states": model.small.states, "validation_error": model.basis.error}
-        problems += _spurious_growth(model, small, report["eigenvalues"])
+        spurious = _spurious_growth(model, small, report["eigenvalues"])
+        problems += spurious
     if period := system.period:
         factors = [1 + period * rate.astype(complex) for rate in rates]
         rates = [np.log(np.where(f == 0, 1e-300, f)) / period for f in factors]
@@ -98,7 +109,10 @@ def _report(case: Case, comm: Communicator | None) -> dict[str, Any]:
             problems += spilling
         verdicts, faults = _reach_and_sight(designer, probes)
         report, problems = report | verdicts, problems + faults
-    return report | {"problems": problems + _sampling_problems(case, model, rates)}
+    problems += _sampling_problems(case, model, rates)
+    growing = not spurious and any(rate.real.max() > 0 for rate in rates)
+    limits, beyond = limit_report(case, designer, steady, ranks, growing=growing)
+    return report | {"problems": problems + beyond, **limits}
 
 
 def _outline(case: Case) -> dict[str, Any]:

@@ -38,6 +38,11 @@ class SteadyReport:
     steady: Steady | None = None
     tangent: System | None = None
 
+    @property
+    def beyond_limits(self) -> bool:
+        """Whether a problem says already that the inputs are outside their limits."""
+        return any("outside control.limits" in problem for problem in self.problems)
+
 
 def steady_report(case: Case, ranks: Ranks) -> SteadyReport:
     system, operation, report = case.system, case.operation, SteadyReport()
@@ -98,9 +103,11 @@ def outside_limits(case: Case, inputs: Array) -> Array:
 
 def _beyond_limits(case: Case, at: Steady) -> list[str]:
     names = case.system.inputs
+    spare = len(names) > len(case.control.setpoint)
+    result = "the twin aims at it all the same" if spare else "the plant cannot be held there"
     return [
         f"The steady state needs {names[k]} = {at.forcing[k]:.4g}, which is outside "
-        "control.limits: the plant cannot be held there."
+        f"control.limits: {result}."
         for k in np.flatnonzero(outside_limits(case, at.forcing[: len(names)]))
     ]
 
