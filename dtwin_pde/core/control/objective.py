@@ -8,9 +8,11 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.core.control.bounds import bounds_of
+from dtwin_pde.core.control.schedule import TRACKED, held, read_table
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, about, unknown
 from dtwin_pde.systems.entries import read_covariance, read_state
+from dtwin_pde.systems.expressions import parse
 from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.parameters import Parameters
@@ -20,7 +22,13 @@ from dtwin_pde.systems.written import Variance
 
 
 class Objective:
-    """The `Control` settings as arrays at full order."""
+    """The `Control` settings as arrays at full order.
+
+    Attributes:
+        setpoint: of the `tracked` outputs, until the `schedule` changes them.
+        schedule: pairs, by the place in `tracked`.
+        forecast: pairs or the text of an expression in t, by the place among the disturbances.
+    """
 
     def __init__(self, system: System, control: Control) -> None:
         self.output_weight = _weight("output_weight", control.output_weight, len(system.outputs))
@@ -34,6 +42,10 @@ class Objective:
         with about("control.setpoint"):
             self.tracked = [_index("output", name, system.outputs) for name in control.setpoint]
         self.setpoint = np.array(list(control.setpoint.values()), dtype=float)
+        self.schedule = read_table(
+            "control.schedule", control.schedule, TRACKED, [*control.setpoint]
+        )
+        self.forecast = _forecast(control, system.disturbances)
         self.low, self.high = (np.full(len(system.inputs), bound) for bound in (-np.inf, np.inf))
         with about("control.limits"):
             for name, bounds in control.limits.items():
@@ -59,9 +71,20 @@ class Objective:
             with about("control.observer_initial"):
                 self.observer_initial = read_state(control.observer_initial, None, system)
 
-    def operation(self, disturbances: Array) -> Operation:
-        """Return where a nonlinear plant is to be held, under these disturbances."""
-        wanted, limits = (tuple(self.tracked), self.setpoint), (self.low, self.high)
+    def setpoint_at(self, time: Array | float, step: float = 0.0) -> Array:
+        """Return the set points in force by the schedule, with a row for each of several times.
+
+        With the `step` between samples, it allows for as much round-off as a twin does.
+        """
+        values = np.tile(self.setpoint, (*np.shape(time), 1))
+        for place, pairs in self.schedule.items():
+            values[..., place] = held(pairs, self.setpoint[place], time, step)
+        return values
+
+    def operation(self, disturbances: Array, setpoint: Array | None = None) -> Operation:
+        """Return where a nonlinear plant is to be held; by default, for time 0."""
+        wanted = tuple(self.tracked), self.setpoint_at(0.0) if setpoint is None else setpoint
+        limits = self.low, self.high
         return Operation(*wanted, self._steady_inputs, disturbances, *limits, self._guess)
 
     def _inputs(self, given: Mapping[str, float], names: tuple[str, ...]) -> Array:
@@ -72,6 +95,19 @@ class Objective:
                 raise InputError(f"{name} = {value:g} is outside control.limits")
             values[index] = value
         return values
+
+
+def _forecast(control: Control, names: tuple[str, ...]) -> dict[int, Array | str]:
+    written = {k: v for k, v in control.forecast.items() if isinstance(v, str | Real)}
+    listed = {**control.forecast, **{name: [] for name in written}}
+    forecast: dict[int, Array | str] = {
+        **read_table("control.forecast", listed, "disturbance", names)
+    }
+    for name, source in written.items():
+        with about(f"control.forecast.{name}"):
+            parse(source, ["t"])
+        forecast[names.index(name)] = source if isinstance(source, str) else repr(float(source))
+    return forecast
 
 
 def _weight(key: str, given: Variance, size: int, definite: bool = False) -> Matrix:

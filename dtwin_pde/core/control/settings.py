@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from dtwin_pde import limits
 from dtwin_pde.core.control.field_limits import FieldLimits
 from dtwin_pde.core.control.observers import OBSERVERS
+from dtwin_pde.core.control.schedule import Pairs
 from dtwin_pde.discretization.stepping import SCHEMES
 from dtwin_pde.errors import InputError, check_choice, check_count, check_number, check_range
 from dtwin_pde.systems.written import StateLike, Variance
 
 METHODS = ("riccati", "mpc")
 _TABLES = ("setpoint", "limits", "safe", "steady_inputs", "output_limits", "rate_limits")
+_TABLES_IN_TIME = ("schedule", "forecast")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Control:
             sample. With 0.5 the plan is for σ̂ alone, and has no margins.
         horizon: the samples to plan for. By default, until the plant and the loop have settled.
         deadline: the seconds after which a plan is given up for the Riccati input.
+        schedule: later values of some set points, by name, as [time, value] pairs. Each is held
+            from its time on, and "mpc" sees it coming.
+        forecast: what "mpc" is to expect of some disturbances, by name: such pairs, or an
+            expression in t.
     """
 
     output_weight: Variance = 1.0
@@ -64,13 +70,15 @@ class Control:
     confidence: float = 0.95
     horizon: int | None = None
     deadline: float | None = None
+    schedule: Mapping[str, Pairs] = field(default_factory=dict)
+    forecast: Mapping[str, Pairs | str | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("control.observer", self.observer, OBSERVERS)
         if self.scheme is not None:
             check_choice("control.scheme", self.scheme, SCHEMES)
         check_number("control.observer_variance", self.observer_variance, positive=True)
-        for key in _TABLES:
+        for key in (*_TABLES, *_TABLES_IN_TIME):
             if not isinstance(getattr(self, key), Mapping):
                 raise InputError(f"control.{key} must be a table, with channel names as its keys")
         for key in ("setpoint", "safe", "steady_inputs"):
