@@ -19,7 +19,7 @@ def limit_rows(findings: Findings, case: Case) -> list[list[str]]:
     if holding := findings.get("holding"):
         rows.append(["can be held", _holding(holding, findings) + tangent])
     if recovery := findings.get("recovery"):
-        rows.append(["recovery", _recovery(recovery) + tangent])
+        rows.append(["recovery", _recovery(recovery, case) + tangent])
     return rows
 
 
@@ -44,14 +44,17 @@ def _holding(holding: HoldingFindings, findings: Findings) -> str:
     return text + f", over {holding['levels']} levels of the loads" * (holding["levels"] > 1)
 
 
-def _recovery(recovery: RecoveryFindings) -> str:
-    count = recovery["draws"]
+def _recovery(recovery: RecoveryFindings, case: Case) -> str:
+    count, doubt = recovery["draws"], "the start is too far away to tell"
+    if signals := case.system.signals:
+        doubt = f"it depends on the course of {', '.join(signals.names)}"
     if count == 1:
         verdict = "impossible" if recovery["lost"] else "possible"
-        return "it starts too far away to tell" if recovery["undecided"] else verdict
+        return doubt if recovery["undecided"] else verdict
     lost, undecided, unstable = (
         round(count * share)
         for share in (recovery["lost"], recovery["undecided"], recovery["unstable"])
     )
-    text = f"{unstable} of {count} draws are unstable, and {lost or 'none'} of those lost"
-    return text + f"; {undecided} start too far away to tell" * bool(undecided)
+    text = f"{unstable} of {count} draws are unstable: {unstable - lost - undecided} can be saved"
+    text += f", {lost} cannot" * bool(lost)
+    return text + f"; for {undecided} {doubt}" * bool(undecided)

@@ -16,10 +16,13 @@ _ON_THE_LIMIT = 1e-9  # of its size
 
 
 class Breach(NamedTuple):
-    """The steady state that breaks limits the least: its inputs, and its value at each of those."""
+    """The value at each broken limit, of the steady state that breaks them the least."""
 
-    inputs: Array
     values: dict[Bound, float]
+
+    @property
+    def excess(self) -> float:
+        return sum(abs(value - bound.limit) for bound, value in self.values.items())
 
 
 class Holding:
@@ -27,6 +30,7 @@ class Holding:
 
     def __init__(self, objective: Objective, inputs: Sequence[str]) -> None:
         self._objective, self._inputs = objective, inputs
+        self.bounds = objective.bounds
         self._limits = [
             Bound(name, sign, float(ends[k]))
             for k, name in enumerate(inputs)
@@ -46,7 +50,7 @@ class Holding:
                 found[k] = {}
                 spare = len(objective.tracked) <= len(self._inputs)
                 if spare and not np.array_equal(target, objective.setpoint):
-                    found[k]["plant"] = Breach(np.empty(0), {})
+                    found[k]["plant"] = Breach({})
 
         def ask(obstacle: Obstacle, programmes: dict[int, Programme]) -> None:
             limits = self._limits if obstacle == "input limits" else objective.bounds
@@ -95,7 +99,7 @@ class Holding:
             limits[j]: limits[j].limit + limits[j].sign * (programme.soft[j] @ optimum.point).max()
             for j in optimum.broken
         }
-        return Breach(optimum.point[: len(self._inputs)], values)
+        return Breach(values)
 
 
 def _rows(bound: Bound, response: Response) -> Array:

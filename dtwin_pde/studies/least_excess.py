@@ -10,6 +10,7 @@ from dtwin_pde.arrays import Array
 
 _TOLERANCE = 1e-9  # of the solver, for unknowns and rows of size 1
 _BROKEN = 1e-7  # likewise
+_FAR = 1e4  # times the nearest limit: a huge one only stands for no limit
 _FIRST_ROWS = 8  # of a field's many; the others join when they are broken
 _MOST_ROUNDS = 40  # stopping early can only hide an excess
 
@@ -92,7 +93,9 @@ class _Scaled:
 def _unit(coefficients: Array, constants: Array) -> float:
     """Return a typical value at which an unknown makes up for the constant of a row."""
     both = (coefficients > 0) & (constants > 0)
-    return float(np.exp(np.log(constants[both] / coefficients[both]).mean())) if both.any() else 1.0
+    if not len(values := constants[both] / coefficients[both]):
+        return 1.0
+    return float(np.exp(np.log(np.minimum(values, _FAR * values.min())).mean()))
 
 
 def _solve(programmes: Sequence[_Scaled]) -> None:

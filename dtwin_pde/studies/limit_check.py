@@ -33,8 +33,8 @@ def limit_report(
     if (limited or slowed or objective.bounds) and load_course(case, np.zeros(1)) is None:
         return findings | {"limits_unchecked": "give the disturbances in plant.disturbances"}, []
     if limited or objective.bounds:
-        holding, problems = holding_report(case, objective, steady, ranks)
-        if holding and (objective.tracked or objective.bounds or holding["share"]):
+        holding, problems = holding_report(case, designer, steady, ranks)
+        if holding:
             findings["holding"] = holding
     if growing and (limited or slowed):
         recovery, lost = recovery_report(case, designer, ranks)

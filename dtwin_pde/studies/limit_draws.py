@@ -1,5 +1,6 @@
 """The plants and the loads for which `check` tries the limits."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from dtwin_pde.runs.case import Case
 
 DRAWS = 200
 RARE = 0.01  # of the draws: fewer are not called a problem
+_MOST_NAMED = 4  # limits in one sentence
 _OPEN_ENDED_SAMPLES = 1000
 _MOST_SAMPLES = 100_000
 _MOST_RANGES = 4  # whose corners are all tried
@@ -27,6 +29,11 @@ def median_and_draws(case: Case, count: int) -> Array:
     median = space.median()
     median[inherited.columns] = inherited.estimate
     return np.vstack([median, space.from_latent(latent)])
+
+
+def at_fault(limits: Sequence[str]) -> str:
+    """Return the end of a sentence that names the first of them."""
+    return f": the limit at fault is {' or '.join(limits[:_MOST_NAMED])}" * bool(limits)
 
 
 def sample_times(case: Case) -> Array:

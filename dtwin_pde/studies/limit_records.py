@@ -48,7 +48,8 @@ class RecoveryFindings(TypedDict):
     Attributes:
         median: the limits that lose the plant at the prior's median, from the initial mean.
         blame: for each limit, the share that it loses or helps to lose.
-        undecided: for a nonlinear model, those that start too far away for the tangent to tell.
+        undecided: those that a tangent loses but not the true rates at the start, or that are
+            lost at some values of the signals only.
     """
 
     median: list[str]

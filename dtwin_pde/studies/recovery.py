@@ -21,6 +21,7 @@ from dtwin_pde.discretization.stepping import discretize
 from dtwin_pde.systems.system import Matrices
 
 _NEUTRAL = 1e-6  # e-folds in a sample: round-off splits a double integrator by less
+_FASTEST = 30.0  # likewise; beyond, round-off alone loses the plant, and time.step is to blame
 _RESOLVED = 0.1  # e-folds or radians for which an input is held; the region is then 0.1% off
 _SLOWEST = 2e-4  # e-folds in such a stretch; slower modes beside fast ones are left out
 _FADED = 9.0  # e-folds, after which the inputs stay as they are
@@ -51,7 +52,7 @@ class Means:
 class Escape(NamedTuple):
     """`sides` marks the lower and the upper limits to blame, shape (2, inputs); `rates` likewise.
 
-    No inputs stop the state from growing along `direction`, among the growing modes.
+    No inputs stop `direction` · state from growing.
     """
 
     sides: Array
@@ -63,7 +64,8 @@ class GrowingModes:
     """Those of one system, whose `Matrices` have first axes of length 1."""
 
     def __init__(self, matrices: Matrices, means: Means) -> None:
-        self._means, A, period = means, matrices.A[0], matrices.period
+        self._matrices, self._means = matrices, means
+        A, period = matrices.A[0], matrices.period
 
         def per_sample(rates: Array | complex) -> Array:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -74,6 +76,8 @@ class GrowingModes:
 
         exponents = per_sample(np.linalg.eigvals(A))
         exponents = exponents[exponents.real > _NEUTRAL]
+        if exponents.real.max(initial=0.0) > _FASTEST:
+            exponents = exponents[:0]
         self._stride = max(int(_RESOLVED / abs(exponents).max()), 1) if len(exponents) else 1
         least = max(_NEUTRAL, _SLOWEST / self._stride)
         self.count = int(np.sum(exponents.real > least))
@@ -87,26 +91,30 @@ class GrowingModes:
         )
         self._A, self._modes = T[: self.count, : self.count].T, Z[:, : self.count].T * units
 
-    def escape(self, matrices: Matrices, start: Array, along: Array | None = None) -> Escape | None:
+    def escape(self, start: Array, along: Array | None = None) -> Escape | None:
         """Return None if the plant can be brought back from `start`, or if no limit is to blame.
 
-        `matrices` give G and the delays. With `along`, only an escape in that direction counts.
+        With `along`, only an escape that way counts.
         """
         means = self._means
-        miss, effects = self._terms(matrices, start)
+        miss, effects = self._terms(start)
         if along is not None:
-            miss, effects = along[None] @ miss, along[None] @ effects
+            row = np.linalg.lstsq(self._modes.T, along)[0][None]
+            miss, effects = row @ miss, row @ effects
         held = np.clip(means.before[: len(means.low)], means.low, means.high)
         miss = miss + effects.sum(axis=0) @ held
         low, high, changes = means.low - held, means.high - held, means.rates * means.step
         found = _escape(miss, effects, low, high, np.full(len(held), np.inf), self._stride)
         if found is None and np.isfinite(changes).any():
             found = _escape(miss, effects, low, high, changes, self._stride)
-        return found if found and (along is None or found.direction[0] > 0) else None
+        if found and along is not None:
+            return found._replace(direction=along) if found.direction[0] > 0 else None
+        return found and found._replace(direction=found.direction @ self._modes)
 
-    def _terms(self, matrices: Matrices, start: Array) -> tuple[Array, Array]:
+    def _terms(self, start: Array) -> tuple[Array, Array]:
         """Return the sum without inputs, and their effects on it: (stretches, modes, inputs)."""
-        means, inputs, G = self._means, len(self._means.low), self._modes @ matrices.G[0]
+        matrices, means = self._matrices, self._means
+        inputs, G = len(means.low), self._modes @ matrices.G[0]
         G = G * (abs(G) > _TRACE * (abs(self._modes) @ abs(matrices.G[0])))
         modal = replace(matrices, A=self._A[None], G=G[None], noise_root=None)
         state = self._modes @ start
@@ -184,9 +192,13 @@ def _easy(miss: Array, columns: Array, lows: Array, highs: Array, changes: Array
 def _separating(
     miss: Array, effects: Array, lows: Array, highs: Array, changes: Array
 ) -> Array | None:
-    """Minimise what is left of the miss. If any is, return the normal of the region there."""
+    """Return a direction in which no inputs make up for the miss, if there is one."""
     from scipy.optimize import linprog  # slow to import
 
+    if _extent(miss @ effects, lows, highs)[0] + miss @ miss > _OUTSIDE:
+        return miss
+    if len(miss) == 1 and np.isinf(changes).all():
+        return None
     count, (modes, inputs) = min(len(effects), _MOST_STRETCHES), effects.shape[1:]
     columns = effects[:count].transpose(1, 0, 2).reshape(modes, -1)
     axes, least, most = _box(effects[count:], lows[count:], highs[count:])
@@ -211,7 +223,11 @@ def _box(effects: Array, lows: Array, highs: Array) -> tuple[Array, Array, Array
     """Return the axes and the ends of a box around all that these inputs can add."""
     axes = np.linalg.eigh(np.einsum("kim,kjm->ij", effects, effects))[1]
     along = (axes.T @ effects).transpose(1, 0, 2)
-    along = along * (abs(along) > _TRACE * abs(along).max(initial=0.0))
+    return axes, *_extent(along * (abs(along) > _TRACE * abs(along).max(initial=0.0)), lows, highs)
+
+
+def _extent(effects: Array, lows: Array, highs: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest sum over the last two axes: the support function."""
     with np.errstate(invalid="ignore"):
-        ends = np.where(along == 0, 0.0, [along * lows, along * highs])
-    return axes, ends.min(axis=0).sum(axis=(1, 2)), ends.max(axis=0).sum(axis=(1, 2))
+        ends = np.where(effects == 0, 0.0, [effects * lows, effects * highs])
+    return ends.min(axis=0).sum(axis=(-2, -1)), ends.max(axis=0).sum(axis=(-2, -1))

@@ -1,4 +1,4 @@
-"""All steady states of a linear system, or of a tangent, at full order."""
+"""All steady states of a linear system, or of a tangent."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import NumericalError
 from dtwin_pde.systems.equations import Equations
+from dtwin_pde.systems.field import Field
 from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.steady_balance import Steady
 from dtwin_pde.systems.steady_inverse import Inverse
@@ -62,8 +63,12 @@ class Response:
         return setpoint - left * (abs(left) > _CANCELLED * abs(error).max(initial=0.0))
 
 
-def steady_response(equations: Equations, at: Steady | None, *, field: bool) -> Response:
+def steady_response(
+    equations: Equations, at: Steady | None, field: Field | None, lifting: Matrix | None = None
+) -> Response:
     """Return that of the tangent `at` a steady state, or with None that of a linear system.
+
+    For a reduced one, `lifting` leads to the states of the `field`.
 
     Raises:
         NumericalError: the system is not defined at these parameters.
@@ -90,10 +95,11 @@ def steady_response(equations: Equations, at: Steady | None, *, field: bool) -> 
     forced = _cleaned(-inverse.solve(G))
     states = np.hstack([forced[:, :inputs], inverse.right, forced[:, inputs:]])
     values = None
-    if field and system.field:
-        fixed = dense(system.field.boundary_values.at(equations.parameters))
+    if field:
+        full = states if lifting is None else lifting @ states
+        fixed = dense(field.boundary_values.at(equations.parameters))
         fixed = np.roll(np.pad(fixed, ((0, 0), (0, G.shape[1] - fixed.shape[1]))), inputs, axis=1)
-        values = system.field.spread @ states[: len(system.field.free)] + widened(fixed)
+        values = field.spread @ full[: len(field.free)] + widened(fixed)
     return Response(widened(_product(inverse.left.T, G)), _product(C, states) + widened(H), values)
 
 

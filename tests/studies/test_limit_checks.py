@@ -37,7 +37,7 @@ def escape(A, B, start, low, high, *, rate=INF, step=0.1, delay=0, load=0, befor
     limits = (np.zeros(count) + each for each in (low, high, rate))
     means = Means(step, *limits, np.append(np.full(count, before), 1.0), 0.0, np.empty((1, 0)))
     modes = GrowingModes(matrices, means)
-    return modes.escape(matrices, np.array(start, float)) if modes.count else None
+    return modes.escape(np.array(start, float)) if modes.count else None
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_the_share_that_is_lost_is_that_of_the_prior_and_of_the_initial_belief()
     assert findings["recovery"]["unstable"] == pytest.approx(0.6, abs=0.006)
     assert findings["recovery"]["blame"] == {"u ≥ -1": pytest.approx(0.2, abs=0.006)}
     assert not findings["recovery"]["median"]
-    assert "20% of 200 draws" in findings["problems"][-1]
+    assert "40 of 200 draws" in findings["problems"][-1]
 
     spread = dt.check(case_of([[1]], [[1]], start=2, spread=1, limits=limits))["recovery"]
     assert spread["median"] == ["u ≥ -1"]
@@ -139,6 +139,14 @@ def test_recovery_counts_a_load_for_as_long_as_it_lasts():
     assert (lost(0.99 * edge), lost(1.01 * edge)) == (0, 1)
 
 
+def test_a_coefficient_that_varies_loses_a_plant_only_at_all_of_its_values():
+    def recovery(start):
+        case = case_of([["1 + 0.5 * cos(t)"]], [[1]], start=start, limits={"u": (-1, 1)})
+        return dt.check(case)["recovery"]
+
+    assert (recovery(1.99)["lost"], recovery(2.01)["lost"]) == (0, 1)
+
+
 def test_holding_names_the_input_its_value_and_the_nearest_set_point():
     case = oven()
     findings = dt.check(
@@ -148,7 +156,7 @@ def test_holding_names_the_input_its_value_and_the_nearest_set_point():
     (shortfall,) = findings["holding"]["median"]
     assert shortfall["values"] == {"heat ≤ 40": pytest.approx(30 * ratio)}
     assert shortfall["nearest"] == {"T1": pytest.approx(20 + 40 / ratio)}
-    assert "needs heat = 47.43 (the limit is 40)" in findings["problems"][0]
+    assert "heat must be 47.43 (the limit is 40)" in findings["problems"][0]
 
     loss, gain = np.exp(
         np.random.default_rng(1).uniform(*np.log([[0.005, 0.002], [0.1, 0.1]]), (9999, 2))
@@ -255,3 +263,5 @@ def test_a_nonlinear_model_is_told_of_other_inputs_that_would_do():
     first, second = nonlinear("a + b - y**3", 1, "ab", setpoint={"z": 2}, limits=limits)["problems"]
     assert "a = 4, which is outside control.limits" in first
     assert "try them as control.steady_inputs" in second
+    far = nonlinear("a + b - y**3", 1, "ab", setpoint={"z": 3}, limits=limits)
+    assert far["holding"]["median"][0]["nearest"] == {"z": pytest.approx(9 ** (1 / 3))}
