@@ -15,6 +15,7 @@ from dtwin_pde.fem.equation import Equation
 from dtwin_pde.fem.functions import as_function, interpolation
 from dtwin_pde.fem.points import point_rows
 from dtwin_pde.fem.space import Space
+from dtwin_pde.fem.spots import SpotFinder, fixed_values
 from dtwin_pde.systems.beliefs import Initial
 from dtwin_pde.systems.boundary_motion import BoundaryMotion
 from dtwin_pde.systems.devices import Actuator, Sensor
@@ -74,6 +75,8 @@ def field_of(
         interpolation=interpolation(space),
         velocities=motion.velocities,
         boundary_motion=boundary_motion,
+        spots=SpotFinder(space),
+        fixed=fixed_values(space, actuation.lift, parameters),
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,16 @@ from dtwin_pde.systems.interpolation import Interpolation
 from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import Coefficient, ParametricMatrix
 from dtwin_pde.systems.parts import Part, find_part, flat_component
+from dtwin_pde.systems.written import Box
+
+
+class Place(NamedTuple):
+    """What a region, a boundary and a box have in common. A `group` is either of the first two."""
+
+    region: str | int | None = None
+    boundary: str | int | None = None
+    box: Box | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,8 @@ class Field:
         function: maps all values to a dolfinx function on the user's space.
         velocities: the free values whose velocity follows them in the state, by their position.
         boundary_motion: what `forcing` needs.
+        spots: maps a place and a component to rows that read it wherever it may be extreme.
+        fixed: the values that no state, input, disturbance or parameter moves; NaN for others.
     """
 
     points: Array
@@ -74,6 +86,8 @@ class Field:
     interpolation: Interpolation
     velocities: Array
     boundary_motion: BoundaryMotion
+    spots: Callable[[Place, int], Matrix] | None = None
+    fixed: Array | None = None
 
     def part(self, subspace: str | int) -> Part:
         return find_part(self.parts, subspace)

@@ -5,44 +5,85 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.bounds import Bound
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.systems.parametric import dense
+from dtwin_pde.core.planning.field_survey import Nodes, survey_of
+from dtwin_pde.core.planning.neighbours import NET
+from dtwin_pde.discretization.reduction.field_error import FieldError
+from dtwin_pde.errors import InputError
 
-_NET = 256
+_ROUGH = 0.1  # of the field's size: an allowance that costs so much is worth a warning
 
 
 class FieldGauge:
-    def __init__(self, bound: Bound, columns: slice, rows: Array) -> None:
-        self.bound, self.columns, self._rows = bound, columns, rows
-        self.net = np.unique(np.linspace(0, len(rows) - 1, _NET).astype(int))
-        self.net_rows = rows[self.net]
+    """A `Gauge`. It numbers its nodes in its own way, and has none that nothing can move."""
+
+    def __init__(
+        self, bound: Bound, columns: slice, nodes: Nodes, error: FieldError | None, step: float
+    ) -> None:
+        self.bound, self.columns = bound, columns
+        self._nodes, self._error, self._step = nodes, error, step
+        self.net = np.arange(min(len(nodes.rows), NET))
+        self.net_rows = self.rows(self.net)
 
     def rows(self, nodes: Array) -> Array:
-        return self._rows[nodes]
+        return self.bound.sign * self._nodes.rows[nodes]
 
     def peaks(self, places: Array, directions: Array) -> Array:
-        return (directions @ self._rows.T).argmax(axis=1)
+        return self._nodes.neighbours.peaks(self._nodes.rows, places, self.bound.sign * directions)
 
     def allowance(self, nodes: Array, acting: Array, elapsed: float) -> Array:
-        return np.zeros(len(nodes))
+        """It holds from the next sample on, which is the first that a plan can change."""
+        if self._error is None:
+            return np.zeros(len(nodes))
+        return self._nodes.errors[nodes] @ self._error.weights(acting, elapsed + self._step)
 
 
 class FieldCoordinates:
     """All values of the field are a fixed matrix times `size` coordinates."""
 
     def __init__(self, model: Model) -> None:
-        system = model.system
-        assert system.field is not None
-        field, self._width = system.field, model.small.states + system.G.shape[1]
-        fixed = dense(field.boundary_values.at(system.completed(system.parameters.median())))
-        self._matrix = np.hstack([dense(field.spread @ model.lifting[: len(field.free)]), fixed])
-        self.size = self._matrix.shape[1]
+        assert model.system.field is not None
+        self._model, self._lifting = model, model._lifting
+        self._survey = survey_of(self._lifting, model)
+        self._boundary = model.system.field.boundary_values.rows_by(self._survey.boundary)
+        self.size = self._survey.matrix.shape[1]
 
     def maps(self, parameters: Array) -> Array:
         """Take (small state, 1, d, u) to the coordinates: shape (N or 1, size, length of that).
 
         u is the input that has acted until now. `parameters` has shape (N, p), or any signals too.
         """
-        return np.eye(self.size, self._width)[None]
+        values = self._model.system.completed(parameters)
+        return self._survey.maps(self._lifting, self._boundary, values)
 
     def gauge(self, bound: Bound, columns: slice) -> FieldGauge:
-        return FieldGauge(bound, columns, bound.sign * (bound.rows @ self._matrix))
+        self._check_linear(bound)
+        nodes, error = self._survey.nodes(bound.rows), self._survey.error
+        if error:
+            self._note_if_rough(bound, nodes, error)
+        return FieldGauge(bound, columns, nodes, error, self._model.step)
+
+    def _check_linear(self, bound: Bound) -> None:
+        system = self._model.system
+        if not (system.nonlinear and system.structure and system.field):
+            return
+        following = abs(system.structure.differential).sum(axis=1)[: len(system.field.free)] == 0
+        if (abs(bound.rows) @ (abs(system.field.spread) @ following)).any():
+            raise InputError(
+                f"control.field_limits: {bound.subject} has no rate of change of its own, like a "
+                "pressure, and follows the nonlinear terms at once, so no plan can limit it as a "
+                "field; put sensors there and use control.output_limits"
+            )
+
+    def _note_if_rough(self, bound: Bound, nodes: Nodes, error: FieldError) -> None:
+        lasting = (nodes.errors @ error.weights(error.usual + error.sizes / 2, np.inf)).max()
+        if lasting > _ROUGH * (abs(bound.rows) @ error.reach).max():
+            basis = self._model.basis
+            remedy = "lower reduction.tolerance"
+            if basis and basis.tests is not None:
+                remedy = "set reduction.balanced = false, and raise reduction.max_states"
+            self._model.notes.add(
+                f"rough field: {bound.subject}",
+                f"Away from the sensors, the reduced model may miss {bound.subject} by up to "
+                f"{lasting:.2g}, so plans stay that much further from its limits. To come nearer, "
+                f"{remedy}.",
+            )

@@ -14,6 +14,7 @@ from dtwin_pde.discretization.elimination import solved
 from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.discretization.reduction.projection import Projection, whole_projection
 from dtwin_pde.discretization.reduction.settling import Settler
+from dtwin_pde.systems.parametric import dense
 from dtwin_pde.systems.sensor_states import with_sensor_states
 from dtwin_pde.systems.signal_ranges import over_ranges, with_signals_of
 from dtwin_pde.systems.system import System
@@ -26,6 +27,7 @@ class Lifting:
         self, system: System, projection: Projection | None, project: Callable[[System], System]
     ) -> None:
         self._system, self._projection, self._project = system, projection, project
+        self._origin: Lifting | None = None
         self._last: tuple[Array, Array, Array] | None = None
         self._settler = Settler(system) if system.nonlinear and system.structure else None
 
@@ -53,10 +55,45 @@ class Lifting:
 
     def knowing(self, parameters: Array) -> Lifting:
         known = Lifting(self._system, self._projection, lambda s: self._project(s).at(parameters))
-        known._linear = self._linear.at(parameters)
+        known._origin, known._linear = self.origin, self._linear.at(parameters)
         if self._settler:
             known._settler = Settler(self._system.at(parameters))
         return known
+
+    @property
+    def origin(self) -> Lifting:
+        """The one that does not know the parameters."""
+        return self._origin or self
+
+    @property
+    def system(self) -> System:
+        """The full system of the `origin`."""
+        return self._system
+
+    @property
+    def projection(self) -> Projection | None:
+        return self._projection
+
+    def shapes(self) -> Matrix:
+        """Return the full state that each of the `unknowns` stands for."""
+        if self._projection is None:
+            return sparse.eye_array(self._system.states, format="csr")
+        return self._system.blocks.gauged(dense(self._projection.trial))
+
+    def unknowns(self, parameters: Array) -> Array:
+        """Map (small state, 1, d, u) to the weights of the `shapes`, for each of N parameters.
+
+        It leaves out what nonlinear terms do to algebraic unknowns.
+        """
+        system, projection = self._system, self._projection
+        count = projection.trial.shape[1] if projection else system.states
+        if system.is_ode:
+            return np.eye(count, self._linear.states + system.G.shape[1])[None]
+        with np.errstate(all="ignore"):
+            found = solved(self._linear, parameters)
+            parts = found.from_state(), np.roll(found.from_forcing(), -len(system.inputs), axis=2)
+        draws = max(map(len, parts))
+        return np.concatenate([p[:, :count].repeat(draws // len(p), axis=0) for p in parts], 2)
 
     def matrix(self, parameters: Array) -> Matrix:
         """Algebraic unknowns follow the others in a way that may depend on the parameters."""
