@@ -11,12 +11,13 @@ import numpy as np
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 
+SMALL = 24  # states, up to which a fine grid and a long search cost little
+
 _SETTLED = 4.0  # time constants
 _SHORTEST = 20
 _MOST_GROWTH = 1e6  # of an unstable mode over the horizon; more would drown the plan in round-off
-_SMALL = 24  # states, up to which a fine grid costs little
-_VARIABLES, _VARIABLES_OF_LARGE, _VARIABLES_IF_STATED = 100, 60, 300
-_FEWEST_KNOTS = 10
+_VARIABLES, _VARIABLES_OF_LARGE, _VARIABLES_IF_STATED = 100, 48, 300
+_FEWEST_KNOTS, _FEW_KNOTS = 12, 24
 _LONGEST_OF_LARGE = 500
 
 
@@ -36,7 +37,7 @@ class Grid:
     @classmethod
     def of(cls, A: Array, closed: Array, inputs: int, delay: int, stated: int | None) -> Grid:
         """A and `closed` are the transitions without feedback and with it."""
-        small = len(A) - delay * inputs <= _SMALL
+        small = len(A) - delay * inputs <= SMALL
         variables = _VARIABLES if small else _VARIABLES_OF_LARGE
         length = stated or _settling(A, closed, limits.HORIZON if small else _LONGEST_OF_LARGE)
         count = max((_VARIABLES_IF_STATED if stated else variables) // inputs, _FEWEST_KNOTS)
@@ -61,6 +62,11 @@ class Grid:
         return slice(1, int(np.searchsorted(self.checks, self.knots[-1] + 1)) + 1)
 
     @cached_property
+    def after_knots(self) -> Array:
+        """Marks the checks that see the input of a knot."""
+        return np.isin(self.checks - 1, self.knots)
+
+    @cached_property
     def durations(self) -> Array:
         """The samples that each check stands for."""
         return np.diff(self.checks, prepend=-1)
@@ -70,7 +76,7 @@ def thinning(length: int, count: int) -> Array:
     """Return about `count` samples of `length`: the first ones all, and then ever fewer."""
     if length <= count:
         return np.arange(length)
-    dense = count // 2
+    dense = count // 2 if count > _FEW_KNOTS else count // 3
     sparse = np.geomspace(dense, length - 1, count - dense).round().astype(int)
     return np.union1d(np.arange(dense), sparse)
 

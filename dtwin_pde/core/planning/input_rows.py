@@ -4,17 +4,17 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.objective import Objective
-from dtwin_pde.core.planning.cuts import CHECK_KEYS, NODE_KEYS, Trial
 from dtwin_pde.core.planning.gauges import Watch
+from dtwin_pde.core.planning.keys import keys_of
 from dtwin_pde.core.planning.margins import Quantiles
-from dtwin_pde.core.planning.outlook import Outlook
+from dtwin_pde.core.planning.outlook import Outlook, Trial
 from dtwin_pde.core.planning.programme import Rows
 
 _MOST_RESERVED = 0.4  # of an input's room
 
 
 class InputRows:
-    """Their keys are those of the bound number 0. Rates hold from one check to the next."""
+    """Rates hold from one check to the next."""
 
     def __init__(self, objective: Objective, watch: Watch, step: float) -> None:
         self._objective, self._watch = objective, watch
@@ -27,7 +27,6 @@ class InputRows:
         self._low = np.append(objective.low[self._limited], -self._changes)
         self._high = np.append(objective.high[self._limited], self._changes)
         self._fixed: tuple[Array, Array, Array, Array, Array] | None = None
-        assert len(self._columns) < NODE_KEYS
 
     def rows(self, outlook: Outlook, first: tuple[Array, Array], reserves: Array | None) -> Rows:
         """`first` is the range of the input that is about to be applied."""
@@ -41,7 +40,7 @@ class InputRows:
             low[0, count:], high[0, count:] = (end[self._slow] - own for end in first)
         if reserves is not None:
             low[1:], high[1:] = low[1:] + reserves[1:], high[1:] - reserves[1:]
-        return Rows(slopes, low.ravel(), high.ravel(), keys)
+        return Rows(slopes, low.ravel(), high.ravel(), keys, np.zeros(len(keys)))
 
     def reserves(self, outlook: Outlook, trial: Trial, quantiles: Quantiles) -> Array | None:
         """Return the room that later inputs must leave for the feedback that margins count on."""
@@ -61,7 +60,7 @@ class InputRows:
         grid, slopes = outlook.grid, self._of_limits(outlook, outlook.slopes)
         spans = np.ones(slopes.shape[:2])
         spans[:, len(self._limited) :] = grid.durations[grid.steered, None]
-        keys = CHECK_KEYS * np.arange(spans.shape[1]) + np.arange(len(spans))[:, None] + 1
+        keys = keys_of(0, np.arange(spans.shape[1]), np.arange(len(spans))[:, None] + 1)
         flat = slopes.reshape(-1, slopes.shape[2])
         return flat, spans * self._low, spans * self._high, keys.ravel()
 

@@ -81,9 +81,8 @@ class LinearPredictor:
             start = self._whitener @ corrections.ravel()
         spread = None
         if self._tables:
-            driven = drive, self._drive_slopes, self._lagged_slopes
-            root = now.regulator.watcher.root
-            spread = LinearSpread(self._tables, state, root, offsets, driven, changes)
+            present = state, now.regulator.watcher.root, offsets
+            spread = LinearSpread(self._tables, present, drive, self._amount_slopes, changes)
         return LinearOutlook(
             grid, free, self._slopes, preferred, start, spread, self._readout, self, states
         )
@@ -124,17 +123,15 @@ class LinearPredictor:
         self._free, self._free_states, self._free_drive = (
             table[:, :, :width].reshape(-1, width) for table in (watched, at_knots, drive)
         )
-        self._slopes, self._drive_slopes = watched[:, :, width:].copy(), drive[:, :, width:].copy()
+        self._slopes = watched[:, :, width:].copy()
         self._after_knots = np.searchsorted(grid.checks, grid.knots + 1)
         planned = self._slopes[self._after_knots, self._inputs], at_knots[:, :, width:]
         self._course_slopes = np.concatenate(planned, axis=1).reshape(-1, len(self._whitener))
         self._from_load = readout @ np.array([loads[k] for k in grid.checks])
         self._driven = Convolution(np.vstack([readout, np.eye(states, size)]) @ np.array(impulses))
         self._extra_gain = extra_gain
-        tables = self._tables
-        self._lagged_slopes = (
-            tables.lagged(self._drive_slopes) if tables and tables.draws else drive[:0]
-        )
+        lags = self._tables.from_inputs if self._tables else None
+        self._amount_slopes = lags.amounts(drive[:, :, width:]) if lags else np.empty(0)
 
 
 @dataclass

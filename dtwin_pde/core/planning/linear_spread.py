@@ -11,105 +11,124 @@ from dtwin_pde.systems.covariance import square_root
 _TABLE_ENTRIES = 1_500_000  # that a sample reads; fewer checks get a spread of their own beyond it
 _FEWEST_CHECKS = 8
 _LEARNT_AT = 3.0  # the growth by which the twin has noticed that its gains do not suit a plant
-_LOST_AT = 1e8
+_LOST_AT = 100.0
+_FIRST_MIXTURES, _SPARE_MIXTURES, _SHAPE_ACCURACY = 32, 4, 1e-4
 _PROBE_POWER, _PROBE_ROUNDS = 4, 16
+
+
+class Lags:
+    """The deviations that a sequence of drives causes, in a few shapes over the lags.
+
+    Deviations are smooth in the lag, so a sample's work does not grow with the horizon.
+    """
+
+    def __init__(self, impulses: Array, samples: Array, fading: Array) -> None:
+        """`impulses` has shape (Q, M, channels, lags), and `fading` (U, M)."""
+        lags = impulses.shape[3]
+        shapes = _row_space(impulses.reshape(-1, lags))
+        self._table = (impulses @ shapes.T).reshape(*impulses.shape[:2], -1)
+        earlier = samples[:, None] - 1 - np.arange(lags)
+        self._weights = (shapes[:, earlier.clip(0)] * (earlier >= 0)).transpose(1, 0, 2).copy()
+        self._fading = fading[:, :, None]
+
+    def amounts(self, drive: Array) -> Array:
+        """Take a drive of shape (lags, channels, ...) to shape (U, channels · shapes, ...)."""
+        summed = self._weights @ drive.reshape(len(drive), -1)
+        summed = summed.reshape(*summed.shape[:2], *drive.shape[1:]).swapaxes(1, 2)
+        return summed.reshape(len(summed), -1, *drive.shape[2:])
+
+    def deviations(self, amounts: Array) -> Array:
+        summed = amounts @ self._table.reshape(-1, self._table.shape[2]).T
+        return summed.reshape(len(amounts), *self._table.shape[:2]).mT * self._fading
+
+    def slopes(self, columns: slice, rows: Array, weights: Array) -> Array:
+        """Like `Spread.slopes`, in the amounts."""
+        table = self._table[columns]
+        of_rows = (rows @ table.reshape(len(table), -1)).reshape(len(rows), *table.shape[1:])
+        return ((weights * self._fading).transpose(2, 0, 1) @ of_rows).transpose(1, 0, 2)
 
 
 class SpreadTables:
     """Each draw's plant under the observer at σ̂ and the input  K · estimate + drive.
 
     A plant that those gains do not stabilise would soon give itself away, so its deviation stops
-    growing exponentially once it has tripled. Deviations need no more than single precision.
+    growing exponentially once it has tripled.
     """
 
     def __init__(self, system: Extended, grid: Grid, reaction: Reaction, states: int) -> None:
         """`states` is the length of the observer's own state."""
-        count, self.watched, size = system.readout.shape
-        self.samples = _thinned(grid.checks, _TABLE_ENTRIES // (2 * system.readout.size))
-        self.onto_checks = interpolation(grid.checks, self.samples)
-        lags = self.samples[:, None] - 1 - np.arange(grid.horizon)
-        self.lags = np.where(lags < 0, grid.horizon, lags)  # that row of a drive is zero
+        count, _, size = system.readout.shape
+        self._samples = _thinned(grid.checks, _TABLE_ENTRIES // (2 * system.readout.size))
+        self.onto_checks = interpolation(grid.checks, self._samples)
+        self.from_inputs: Lags | None = None
+        self.from_known: Lags | None = None
         F, drive, noise = _loops(system, reaction)
         readout = np.pad(system.readout, ((0, 0), (0, 0), (0, size)))
         with np.errstate(all="ignore"):
             powers = _powers(F, max(grid.horizon, 2**_PROBE_POWER))
-            free, covariances = _responses(readout, powers, noise, self.samples)
+            free, covariances = _responses(readout, powers, noise, self._samples)
             self.from_error = free[:, 0, :, :states].copy()
-            self.noise_roots = square_root(covariances)
-            self.draws = count - 1
-            if self.draws:
+            roots = square_root(covariances)
+            self.noise_roots = roots[:, :, roots.any(axis=(0, 1))]
+            if count > 1:
                 growth = _growth(powers[_PROBE_POWER][1:], len(reaction.N))
                 impulses = readout @ _impulses(drive, powers, grid.horizon)
+                impulses = impulses.reshape(*impulses.shape[:2], grid.horizon, -1)
                 self._tabulate(free, impulses, growth, len(reaction.K))
 
     def _tabulate(self, free: Array, impulses: Array, growth: Array, inputs: int) -> None:
-        size, horizon = free.shape[3] // 2, self.lags.shape[1]
-        grown = growth ** self.samples[:, None]
-        self.fading = np.where(grown < _LOST_AT, np.minimum(_LEARNT_AT / grown, 1.0), 0.0)
+        size, grown = free.shape[3] // 2, growth ** self._samples[:, None]
+        fading = np.where(grown < _LOST_AT, np.minimum(_LEARNT_AT / grown, 1.0), 0.0)
         from_state = free[..., :size] + free[..., size:]
         from_offset = free[:, 1:, :, : self.from_error.shape[2]]
         both = np.concatenate([from_offset, from_state[:, 1:] - from_state[:, :1]], axis=3)
-        both = _single(both * self.fading[:, :, None, None]).transpose(1, 0, 2, 3)
-        self.from_start = both.reshape(self.draws, -1, both.shape[3])
+        # Single precision halves what each sample must read. Subnormal numbers would be slow.
+        both = _without(both * fading[:, :, None, None], 1e-30).astype(np.float32)
+        self.from_start = both.transpose(1, 0, 2, 3).reshape(len(growth), -1, both.shape[3])
 
-        impulses = (impulses[1:] - impulses[0]).reshape(self.draws, self.watched, horizon, -1)
-        alive = growth[:, None] ** np.arange(horizon) < _LOST_AT
-        impulses = _single(np.where(alive[:, None, :, None], impulses, 0.0)).transpose(1, 0, 2, 3)
-        self.from_inputs, self.from_known = (
-            np.ascontiguousarray(part).reshape(self.watched, self.draws, -1)
-            for part in np.split(impulses, [inputs], axis=3)
-        )
-
-    def lagged(self, drive: Array) -> Array:
-        """Return what has been driven before each check, latest first, shape (U, lags · width)."""
-        padded = np.concatenate([drive, np.zeros_like(drive[:1])]).astype(np.float32)
-        return padded[self.lags].reshape(len(self.lags), -1, *drive.shape[2:])
-
-    def response(self, impulses: Array, drive: Array) -> Array:
-        """Return the deviations that a drive causes, shape (U, M, Q)."""
-        summed = self.lagged(drive) @ impulses.reshape(-1, impulses.shape[2]).T
-        return summed.reshape(-1, self.watched, self.draws).mT * self.fading[:, :, None]
+        # No check counts a draw that is lost, so its later responses may as well die out smoothly.
+        lost = np.log(growth)[:, None] * np.arange(impulses.shape[2]) - np.log(_LOST_AT)
+        tapered = (impulses[1:] - impulses[0]) * np.exp(-(lost.clip(0.0) ** 2))[:, None, :, None]
+        tapered = _without(tapered, 1e-100).transpose(1, 0, 3, 2)
+        self.from_inputs = Lags(tapered[:, :, :inputs], self._samples, fading)
+        if tapered.shape[2] > inputs + 1:
+            self.from_known = Lags(tapered[:, :, inputs + 1 :], self._samples, fading)
 
 
 class LinearSpread:
-    """The `Spread` of one sample. The drive at each step is `drive` + `drive_slopes` · ξ.
+    """The `Spread` of one sample. The drive is `drive`, plus that of the amounts `slopes` · ξ.
 
-    `lagged_slopes` is `tables.lagged` of those slopes, and `changes` are those of (1, d).
+    `changes` are those of (1, d).
     """
 
     def __init__(
         self,
         tables: SpreadTables,
-        state: Array,
-        root: Array,
-        offsets: Array | None,
-        drive: tuple[Array, Array, Array],
+        start: tuple[Array, Array, Array | None],
+        drive: Array,
+        slopes: Array,
         changes: Array | None,
     ) -> None:
-        self._tables, self.onto_checks = tables, tables.onto_checks
-        self._drive, self._drive_slopes, self._lagged_slopes = drive
+        """`start` is e, the root of the observer's covariance, and the offsets of the draws."""
+        state, root, offsets = start
+        self._lags, self._slopes, self.onto_checks = tables.from_inputs, slopes, tables.onto_checks
         self.roots = np.concatenate([tables.from_error @ root, tables.noise_roots], axis=2)
-        self._free: Array | None = None
-        if offsets is not None:
+        if self._lags and offsets is not None:
             starts = np.hstack([offsets, np.broadcast_to(state, (len(offsets), len(state)))])
             free = tables.from_start @ starts[:, :, None].astype(np.float32)
-            self._free = free.reshape(len(offsets), -1, tables.watched).transpose(1, 0, 2)
-            if changes is not None:
-                self._free = self._free + tables.response(tables.from_known, changes)
+            self._free = free.reshape(len(offsets), len(self.roots), -1).transpose(1, 0, 2)
+            self._amounts = self._lags.amounts(drive)
+            if changes is not None and (known := tables.from_known):
+                self._free = self._free + known.deviations(known.amounts(changes[:, 1:]))
 
     def deviations(self, variables: Array) -> Array | None:
-        if self._free is None:
+        if self._lags is None:
             return None
-        drive = self._drive + self._drive_slopes @ variables
-        return self._free + self._tables.response(self._tables.from_inputs, drive)
+        return self._free + self._lags.deviations(self._amounts + self._slopes @ variables)
 
     def slopes(self, columns: slice, rows: Array, weights: Array) -> Array:
-        tables = self._tables
-        impulses = tables.from_inputs[columns]
-        of_rows = rows.astype(np.float32) @ impulses.reshape(len(impulses), -1)
-        weights = (weights * tables.fading[:, :, None]).astype(np.float32).transpose(2, 0, 1)
-        summed = weights @ of_rows.reshape(len(rows), tables.draws, -1)
-        return summed.transpose(1, 0, 2) @ self._lagged_slopes
+        assert self._lags is not None
+        return self._lags.slopes(columns, rows, weights) @ self._slopes
 
 
 def _loops(system: Extended, reaction: Reaction) -> tuple[Array, Array, Array]:
@@ -171,7 +190,7 @@ def _growth(power: Array, states: int) -> Array:
         vector /= sizes
         logs.append(np.log(sizes[:, 0, 0]))
     rates = np.mean(logs[_PROBE_ROUNDS:], axis=0) / 2**_PROBE_POWER
-    return np.exp(np.nan_to_num(rates, nan=np.log(_LOST_AT)).clip(0.0))
+    return np.exp(np.nan_to_num(rates, nan=np.log(_LOST_AT), posinf=np.log(_LOST_AT)).clip(0.0))
 
 
 def _thinned(checks: Array, most: int) -> Array:
@@ -181,6 +200,19 @@ def _thinned(checks: Array, most: int) -> Array:
     return np.union1d(0, checks[np.abs(checks[:, None] - later).argmin(axis=0)])
 
 
-def _single(table: Array) -> Array:
-    usable = (np.abs(table) > 1e-20) & (np.abs(table) < 1e30)  # subnormals are slow
-    return np.where(usable, table, 0.0).astype(np.float32)
+def _row_space(matrix: Array) -> Array:
+    """Return orthonormal rows that span each row of the matrix, nearly. It mixes them at random."""
+    sizes, count = np.linalg.norm(matrix, axis=1), _FIRST_MIXTURES
+    while True:
+        mixing = np.random.default_rng(0).standard_normal((count, len(matrix)))
+        mixtures = (mixing / np.where(sizes > 0, sizes, 1.0)) @ matrix
+        _, values, shapes = np.linalg.svd(mixtures, full_matrices=False)
+        needed = values >= _SHAPE_ACCURACY * values[0]
+        if needed.sum() < count - _SPARE_MIXTURES or count > matrix.shape[1]:
+            return shapes[needed]
+        count *= 2
+
+
+def _without(table: Array, smallest: float) -> Array:
+    """Set tiny entries to zero, and those that have overflowed."""
+    return np.where((np.abs(table) > smallest) & (np.abs(table) < 1e30), table, 0.0)

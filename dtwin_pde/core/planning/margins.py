@@ -24,6 +24,20 @@ class Margins(NamedTuple):
     weights: Array | None
 
 
+class Survey(NamedTuple):
+    """Of many nodes, at the U checks of a `Spread`.
+
+    Attributes:
+        margins: rough ones, shape (U, nodes).
+        excess: the standard deviations to add, for the confidence to hold at all nodes together.
+        samples: of the deviation about its mean, shape (U, any, columns).
+    """
+
+    margins: Array
+    excess: Array
+    samples: Array
+
+
 class Quantiles:
     """The noise is Gaussian. The draws count as Gaussian too, unless their own tail is longer.
 
@@ -61,11 +75,8 @@ class Quantiles:
 
     def survey(
         self, spread: Spread, deviations: Array | None, columns: slice, rows: Array, values: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> Survey:
         """Look over many nodes at once, whose `values` at σ̂ have shape (U, nodes).
-
-        Returns rough margins for each; the `excess` that makes the confidence hold for all nodes
-        together; and samples of the deviation, shape (U, samples, columns).
 
         In standard deviations, the largest of Gaussian values is no wider than one of them
         (Borell's inequality), so its mean above that of the hottest node is enough to add.
@@ -86,7 +97,7 @@ class Quantiles:
         gaps = (edges.max(axis=1, keepdims=True) - edges).astype(np.float32)
         with np.errstate(over="ignore"):
             excess = ((seen - gaps[:, None]) / widths[:, None]).max(axis=2).mean(axis=1)
-        return margins, excess.clip(0.0)[:, None], samples
+        return Survey(margins, excess.clip(0.0)[:, None], samples)
 
 
 @cache

@@ -101,6 +101,19 @@ class Outlook(Protocol):
         """Return the outlook along that plan, or None if this one holds there."""
 
 
+class Trial(NamedTuple):
+    """A plan, its watched quantities at σ̂, and the deviations of the draws."""
+
+    variables: Array
+    watched: Array
+    deviations: Array | None
+
+    @classmethod
+    def of(cls, outlook: Outlook, variables: Array) -> "Trial":
+        deviations = outlook.spread.deviations(variables) if outlook.spread else None
+        return cls(variables, outlook.free + outlook.slopes @ variables, deviations)
+
+
 class Predictor(Protocol):
     """Making one may be slow, and happens at each update; `outlook` runs at every sample."""
 

@@ -14,20 +14,24 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
-from dtwin_pde.core.planning.cuts import CHECK_KEYS, NODE_KEYS, Cutter, Edges
+from dtwin_pde.core.planning.cuts import Cutter, Edges
 from dtwin_pde.core.planning.ensemble import Draws, Ensemble, EnsembleState
 from dtwin_pde.core.planning.gauges import Watch
+from dtwin_pde.core.planning.grid import SMALL
 from dtwin_pde.core.planning.input_rows import InputRows
+from dtwin_pde.core.planning.keys import bounds_in
 from dtwin_pde.core.planning.linear_outlook import LinearPredictor
 from dtwin_pde.core.planning.margins import Quantiles
 from dtwin_pde.core.planning.misfit import Misfit
 from dtwin_pde.core.planning.outlook import Course, Outlook, Predictor, Situation
-from dtwin_pde.core.planning.programme import PlanningError
+from dtwin_pde.core.planning.programme import LATE, PlanningError, Programme
 from dtwin_pde.core.planning.search import Found, Search
 from dtwin_pde.core.planning.troubles import Trouble, Troubles
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.errors import InputError
 from dtwin_pde.ranks import Ranks
+
+_ROUNDS, _HEDGED_ROUNDS = 12, 2  # of a search; with draws of a large model, each takes long
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ class Planning:
         self.quantiles = Quantiles(designer.control.confidence)
         self.hedges = bool(self.watch.gauges and len(model.system.parameters))
         self.hedges &= designer.control.confidence > 0.5
+        large = model.small.states > SMALL
+        self.rounds = _ROUNDS if not large else _HEDGED_ROUNDS if self.hedges else _ROUNDS // 2
 
     def draws(self, learner: Learner, gains: Gains, belief: Belief | None) -> Draws | None:
         return Draws.of(learner, gains.estimate, belief) if self.hedges else None
@@ -130,7 +136,7 @@ class Planner:
         except (PlanningError, np.linalg.LinAlgError) as error:
             failure = str(error)
         if until is not None:
-            late = "it ran past control.deadline" if time.perf_counter() > until else ""
+            late = LATE if time.perf_counter() > until else ""
             failure = max(ranks.gather(lambda: failure or late))
         misfit, troubles = self.memory.misfit, self.memory.troubles
         if failure:
@@ -144,7 +150,7 @@ class Planner:
     def margins(self) -> list[Margin]:
         if self._found is None:
             return []
-        binding = set((np.abs(self._found.active) // (CHECK_KEYS * NODE_KEYS)).tolist())
+        binding = set(bounds_in(np.abs(self._found.active)).tolist())
         pairs = enumerate(zip(self._bounds, self._found.edges, strict=True), start=1)
         return [_margin(bound, edges, number in binding) for number, (bound, edges) in pairs]
 
@@ -173,7 +179,9 @@ class Planner:
                 Cutter(number, gauge, quantiles, outlook, now, effect)
                 for number, gauge in enumerate(self.planning.watch.gauges, start=1)
             ]
-            found = Search(outlook, cutters, self._inputs, first, until).run(quantiles, active)
+            programme = Programme(outlook.preferred, outlook.grid, until)
+            search = Search(outlook, cutters, self._inputs, first, programme)
+            found = search.run(quantiles, active, self.planning.rounds)
             if not np.isfinite(found.variables).all():
                 raise PlanningError("the prediction is not finite")
             if (better := outlook.about(found.variables)) is None:

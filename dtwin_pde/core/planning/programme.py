@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import daqp
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.planning.grid import Grid
+from dtwin_pde.core.planning.keys import bounds_in, checks_in, keys_of
+
+LATE = "it ran past control.deadline"
 
 _ACCURACY = 1e-9  # of the largest distance from the preferred point to a plane
 _ITERATIONS = 2_000
 _FAR = 1e30  # DAQP's infinity
 _INFEASIBLE, _OUT_OF_TIME = -1, -7
-_GIVE = 1e-3  # a soft row gives way a million times less than the cost would have it
+# Giving way costs the inverse square of these, times what it would cost to keep a row by inputs.
+_SPARE_GIVE, _LIMIT_GIVE = 3e-2, 1e-3
+_BETWEEN_KNOTS = 0.1  # of an input's range
+_NONE = np.empty(0, dtype=int), np.empty(0)
 
 
 class PlanningError(ArithmeticError):
@@ -23,76 +31,151 @@ class PlanningError(ArithmeticError):
 
 
 class Rows(NamedTuple):
-    """low ≤ slopes · ξ ≤ high. `keys` tell the rows apart, from one programme to the next."""
+    """low ≤ slopes · ξ ≤ high. If need be, `high` may rise by a common share of `spare`."""
 
     slopes: Array
     low: Array
     high: Array
     keys: Array
+    spare: Array
 
     @classmethod
     def joined(cls, parts: Sequence[Rows]) -> Rows:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def only(self, chosen: Array) -> Rows:
-        return Rows(*(column[chosen] for column in self))
-
 
 class Solution(NamedTuple):
-    """`multipliers` are positive for rows at their `high`, and negative at their `low`."""
+    """The best plan.
+
+    Attributes:
+        active: the keys of the rows that hold it back; negative for those at their `low`.
+        spared: the share of `Rows.spare` that it takes.
+        breaches: the keys of the rows that it breaks even so, and by how much.
+    """
 
     variables: Array
-    multipliers: Array
+    active: Array
+    spared: float = 0.0
+    breaches: tuple[Array, Array] = _NONE
+
+    @property
+    def gave_way(self) -> bool:
+        return bool(len(self.breaches[0]))
 
 
-def nearest(preferred: Array, rows: Rows, guess: Array, until: float | None) -> Solution | None:
-    """Return None if no point meets the rows.
+class Programme:
+    """Those of one sample. `until` is a reading of `time.perf_counter`.
 
-    `guess` has the signs that the multipliers will probably have, and `until` is a reading of
-    `time.perf_counter`.
+    If no plan meets all rows, it keeps those of the inputs, and minimises the sum over bounds and
+    samples of the squared excess.
     """
-    sizes = np.sqrt(np.einsum("ij,ij->i", rows.slopes, rows.slopes))
-    scales, values = 1 / np.where(sizes > 0, sizes, 1.0), rows.slopes @ preferred
-    low, high = (rows.low - values) * scales, (rows.high - values) * scales
-    distance = float(np.maximum(low, -high).max(initial=0.0))
-    if distance == 0:
-        return Solution(preferred, np.zeros(len(sizes)))
-    if not np.isfinite(distance):
-        raise PlanningError("the prediction is not finite")
-    problem = (
-        np.eye(len(preferred)),
-        np.zeros(len(preferred)),
-        rows.slopes * scales[:, None],
-        np.minimum(high / distance, _FAR),
-        np.maximum(low / distance, -_FAR),
-    )
-    settings = {"primal_tol": _ACCURACY, "iter_limit": _ITERATIONS}
-    for start in (guess, None) if guess.any() else (None,):
-        if until is not None:
-            settings["time_limit"] = max(until - time.perf_counter(), 1e-9)
-        step, _, outcome, details = daqp.solve(*problem, dual_start=start, **settings)
-        if outcome > 0:
-            return Solution(preferred + distance * step, details["lam"])
-        if outcome == _INFEASIBLE:
-            return None
-        if outcome == _OUT_OF_TIME:
-            raise PlanningError("it ran past control.deadline")
-    raise PlanningError(f"DAQP ended with flag {outcome}")
 
+    def __init__(self, preferred: Array, grid: Grid, until: float | None) -> None:
+        self._preferred, self._grid, self._until = preferred, grid, until
+        self._soft = False
 
-def least_breach(
-    preferred: Array, hard: Rows, soft: Rows, groups: Array, units: Array, until: float | None
-) -> Solution:
-    """Meet the `hard` rows, and minimise the sum of squares of each group's largest excess.
-
-    `groups` numbers the soft rows, and `units` has the excess that counts as 1, for each row.
-    """
-    places = np.unique(groups, return_inverse=True)[1]
-    give = np.zeros((len(hard.keys) + len(groups), places.max(initial=-1) + 1))
-    give[len(hard.keys) + np.arange(len(groups)), places] = -_GIVE * units
-    rows = Rows.joined([hard, soft])
-    rows = rows._replace(slopes=np.hstack([rows.slopes, give]))
-    found = nearest(np.pad(preferred, (0, give.shape[1])), rows, np.zeros(len(give)), until)
-    if found is None:
+    def solve(self, rows: Rows, active: Array) -> Solution:
+        """`active` is a guess, for a warm start."""
+        values = rows.slopes @ self._preferred
+        rows = rows._replace(low=rows.low - values, high=rows.high - values)
+        if not ((rows.low > 0) | ~(rows.high >= 0)).any():
+            return Solution(self._preferred, _NONE[0])
+        sizes, guess = (
+            np.sqrt(np.einsum("ij,ij->i", rows.slopes, rows.slopes)),
+            _signs(rows, active),
+        )
+        if not self._soft and (solution := self._attempt(rows, sizes, guess)):
+            return solution
+        self._soft = True
+        if solution := self._attempt(self._eased(rows), sizes, guess):
+            return solution
         raise PlanningError("its inputs would have to be too large to compute")
-    return found._replace(variables=found.variables[: len(preferred)])
+
+    def _attempt(self, rows: Rows, sizes: Array, guess: Array) -> Solution | None:
+        (count, variables), slopes, low, high = rows.slopes.shape, rows.slopes, rows.low, rows.high
+        unit, sparing = 0.0, bool(rows.spare.any())
+        if self._soft:
+            slopes = np.hstack([slopes, self._slacks(rows, sizes)])
+        if sparing:
+            most = rows.spare.argmax()
+            unit = _SPARE_GIVE * sizes[most] / rows.spare[most]
+            slopes = np.column_stack([slopes, -unit * rows.spare])
+            slopes = np.vstack([slopes, np.eye(1, slopes.shape[1], slopes.shape[1] - 1)])
+            low, high, guess = (
+                np.append(low, -np.inf),
+                np.append(high, 1 / unit),
+                np.append(guess, 0),
+            )
+        if slopes is not rows.slopes:
+            sizes = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+        if (found := self._nearest(slopes, low, high, sizes, guess)) is None:
+            return None
+        step, signs = found[0][:variables], np.sign(found[1][:count]).astype(int)
+        spared, breaches = unit * float(found[0][-1]), _NONE
+        if self._soft:
+            excesses = rows.slopes @ step - rows.high - spared * rows.spare
+            breaches = rows.keys[excesses > 0], excesses[excesses > 0]
+        return Solution(self._preferred + step, (signs * rows.keys)[signs != 0], spared, breaches)
+
+    def _nearest(
+        self, slopes: Array, low: Array, high: Array, sizes: Array, guess: Array
+    ) -> tuple[Array, Array] | None:
+        """Return the shortest vector that meets the rows, and their multipliers."""
+        scales = 1 / (sizes + 1e-300)
+        low, high = low * scales, high * scales
+        distance = float(np.maximum(low, -high).max())
+        if not np.isfinite(distance):
+            raise PlanningError("the prediction is not finite")
+        if distance <= 0:
+            return np.zeros(slopes.shape[1]), np.zeros(len(slopes))
+        ends = np.minimum(high / distance, _FAR), np.maximum(low / distance, -_FAR)
+        problem = *_unit_cost(slopes.shape[1]), slopes * scales[:, None], *ends
+        settings = {"primal_tol": _ACCURACY, "iter_limit": _ITERATIONS}
+        for start in (guess, None) if guess.any() else (None,):
+            if self._until is not None:
+                settings["time_limit"] = max(self._until - time.perf_counter(), 1e-9)
+            step, _, outcome, details = daqp.solve(*problem, dual_start=start, **settings)
+            if outcome > 0:
+                return distance * step, details["lam"]
+            if outcome == _OUT_OF_TIME:
+                raise PlanningError(LATE)
+            if outcome == _INFEASIBLE:
+                break
+        if self._soft and outcome != _INFEASIBLE:
+            raise PlanningError(f"DAQP ended with flag {outcome}")
+        return None
+
+    def _slacks(self, rows: Rows, sizes: Array) -> Array:
+        """Return a column for each check of each bound, which lets its rows give way."""
+        soft = np.flatnonzero(bounds_in(rows.keys))
+        bounds, checks = bounds_in(rows.keys[soft]), checks_in(rows.keys[soft])
+        places = np.unique(keys_of(0, bounds, checks), return_inverse=True)[1]
+        greatest = np.zeros(bounds.max(initial=0) + 1)
+        np.maximum.at(greatest, bounds, sizes[soft])
+        columns = np.zeros((len(sizes), places.max(initial=-1) + 1))
+        columns[soft, places] = (
+            -_LIMIT_GIVE * greatest[bounds] / np.sqrt(self._grid.durations[checks])
+        )
+        return columns
+
+    def _eased(self, rows: Rows) -> Rows:
+        """Between knots, a plan may be unable to hold an input exactly at its limit."""
+        between = (bounds_in(rows.keys) == 0) & ~self._grid.after_knots[checks_in(rows.keys)]
+        room = np.where(between, _BETWEEN_KNOTS * (rows.high - rows.low), 0.0)
+        return rows._replace(low=rows.low - room, high=rows.high + room)
+
+
+def _signs(rows: Rows, active: Array) -> Array:
+    """Of several rows with one key, the last is the best tangent."""
+    signs = np.zeros(len(rows.keys))
+    if len(active):
+        order = np.argsort(rows.keys, kind="stable")
+        places = order[np.searchsorted(rows.keys, np.abs(active), "right", order) - 1]
+        found = rows.keys[places] == np.abs(active)
+        signs[places[found]] = np.sign(active[found])
+    return signs
+
+
+@cache
+def _unit_cost(variables: int) -> tuple[Array, Array]:
+    return np.eye(variables), np.zeros(variables)

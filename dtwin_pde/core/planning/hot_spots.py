@@ -1,0 +1,52 @@
+"""The few nodes of a field that are nearest to its limit under a plan."""
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.planning.gauges import Gauge
+from dtwin_pde.core.planning.keys import checks_in, nodes_in
+from dtwin_pde.core.planning.margins import Quantiles, Survey
+from dtwin_pde.core.planning.outlook import Outlook, Trial
+
+_REMEMBERED = 12  # nodes that have held a plan back; those of the first checks matter most
+
+
+class HotSpots:
+    """For one bound, at one sample. `moment` is what `Gauge.allowance` takes."""
+
+    def __init__(
+        self, gauge: Gauge, quantiles: Quantiles, outlook: Outlook, moment: tuple[Array, float]
+    ) -> None:
+        self._gauge, self._quantiles, self._spread = gauge, quantiles, outlook.spread
+        self._offsets = gauge.allowance(gauge.net, *moment) - gauge.bound.sign * gauge.bound.limit
+        self._survey: Survey | None = None
+        self._margins: Array | float = 0.0
+
+    @property
+    def excess(self) -> Array | float:
+        return self._survey.excess if self._survey else 0.0
+
+    def nodes(self, trial: Trial, active: Array) -> Array:
+        """Return the hottest of each check, and those of the rows with these keys."""
+        gauge, spread = self._gauge, self._spread
+        directions, values = trial.watched[:, gauge.columns], self._on_net(trial)
+        if spread and self._survey is None:
+            surveyed = values[spread.onto_checks.argmax(axis=0)]
+            self._survey = self._quantiles.survey(
+                spread, trial.deviations, gauge.columns, gauge.net_rows, surveyed
+            )
+            self._margins = spread.onto_checks @ self._survey.margins
+        places = (values + self._margins).argmax(axis=1)
+        if spread and self._survey:
+            # The field that puts a node at its quantile tells which neighbour is hotter still.
+            samples = self._survey.samples[spread.onto_checks.argmax(axis=1)]
+            seen = samples @ gauge.net_rows[places][:, :, None]
+            sizes = np.sqrt((seen**2).sum(axis=1) * samples.shape[1]) + 1e-300
+            directions = directions + (seen.mT @ samples)[:, 0] * self._quantiles.normal / sizes
+        earliest = nodes_in(active[np.argsort(checks_in(active), kind="stable")])
+        remembered = list(dict.fromkeys(earliest.tolist()))[:_REMEMBERED]
+        return np.array(sorted({*gauge.peaks(places, directions).tolist(), *remembered}))
+
+    def _on_net(self, trial: Trial) -> Array:
+        gauge = self._gauge
+        return trial.watched[:, gauge.columns] @ gauge.net_rows.T + self._offsets
