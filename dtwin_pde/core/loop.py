@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.clock import Clock
+from dtwin_pde.core.control.agenda import Agenda, bridged, foreseen
 from dtwin_pde.core.control.design import Gains
 from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator, RegulatorState
+from dtwin_pde.core.control.schedule import TRACKED, Pairs, read_table
 from dtwin_pde.core.filters.record import Record, Sample
 from dtwin_pde.core.monitor import Monitor
-from dtwin_pde.core.planning.outlook import Situation
+from dtwin_pde.core.planning.outlook import Ahead, Situation
 from dtwin_pde.core.planning.planner import Planner, PlannerState
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.signal_guard import SignalGuard
@@ -37,6 +39,7 @@ class LoopState:
     reported: Array | None = None
     planner: PlannerState | None = None
     began: float = 0.0
+    agenda: Agenda | None = None
 
 
 class Loop:
@@ -65,6 +68,8 @@ class Loop:
         self._model = regulator.designer.model
         self._objective = regulator.designer.objective
         self._setpoint = self._objective.setpoint.copy()
+        self._agenda = self._objective.agenda
+        self._notes = regulator.designer.notes
         self._u = np.zeros(len(self._model.system.inputs))
         self._acted = self._u
         self._paced = bool(np.isfinite(self._objective.rates).any())
@@ -73,8 +78,7 @@ class Loop:
         self.last = self._before_any()
         self._guard: SignalGuard | None = None
         if self._model.system.signals:
-            notes = regulator.designer.notes
-            self._guard = SignalGuard(self._model, notes, screening=monitor.enabled)
+            self._guard = SignalGuard(self._model, self._notes, screening=monitor.enabled)
 
     def accept(
         self,
@@ -83,18 +87,27 @@ class Loop:
         d: ArrayLike | None,
         applied: ArrayLike | None,
         setpoint: Mapping[str, float] | None,
+        schedule: Mapping[str, Pairs] | None,
+        forecast: Mapping[str, Pairs] | None,
     ) -> Sample:
         """Check the arguments of `Twin.step`; only then move the clock, and screen and observe.
 
         Returns the sample as the twin may use it.
         """
         system, monitor, known = self._model.system, self.monitor, self._reported
-        wanted = self._setpoint if setpoint is None else self._new_setpoint(setpoint)
         readings = sample("z", z, system.outputs, missing=True)
         acted = self._u if applied is None else sample("applied", applied, system.inputs)
         if d is not None or not self.clock.samples:
             known = np.concatenate([[1.0], sample("d", d, system.disturbances)])
         clock, step = self.clock.tick(time, self._model.step)
+        wanted, agenda = self._setpoint, self._agenda
+        if schedule is not None or forecast is not None:
+            agenda = agenda.revised(self._news(schedule, forecast))
+        if not agenda.empty:
+            wanted = self._changed(wanted, agenda.due(clock.time, self._model.step))
+            agenda = agenda.after(clock.time, self._model.step)
+        if setpoint is not None:
+            wanted = self._changed(wanted, setpoint)
         if self._guard:
             self._guard.check(known, clock.time)
         framing, watcher, later = self._model.framing, self.regulator.watcher, self.clock.samples
@@ -106,7 +119,8 @@ class Loop:
             drive = np.concatenate([acted, self._reported])
             accepted = framing.first_sample(clock.time, drive, believed, readings)
 
-        self.clock, self._reported, self._setpoint = clock, known, wanted
+        self.clock, self._reported = clock, known
+        self._setpoint, self._agenda = wanted, agenda
         if later:
             accepted, acted = monitor.vet(accepted, acted, self._u, watcher)
         self.known = accepted.known[: len(known)]
@@ -138,8 +152,13 @@ class Loop:
         if self.planner:
             u = self.planner.command(self._situation(u, probe), (low, high), self._ranks)
             self.monitor.hear(self.planner.troubles(), self.clock.time)
-        elif probe is not None:
-            u += probe
+        else:
+            if probe is not None:
+                u += probe
+            if self._agenda.forecast:
+                self._notes.add(
+                    "forecast", 'The forecast is unused: it takes control.method = "mpc".'
+                )
         self._u = np.minimum(np.maximum(u, low), high)
         return self._u.copy()
 
@@ -162,7 +181,7 @@ class Loop:
         spent = self._prober.spent if self._prober else 0.0
         signals = self._u, self.known, self._setpoint
         regulator, last = self.regulator.snapshot(), Record.of_samples([self.last])
-        planning = self.planner.snapshot() if self.planner else None, self._began
+        planning = self.planner.snapshot() if self.planner else None, self._began, self._agenda
         return LoopState(
             self.clock, regulator, *signals, self._narrowing, spent, last, self._reported, *planning
         )
@@ -184,6 +203,7 @@ class Loop:
         if self.planner and state.planner:
             self.planner = self.planner.restored(gains, state.planner)
         self._began = state.began
+        self._agenda = state.agenda or self._objective.agenda
 
     def _range(self) -> tuple[Array, Array]:
         """Return where the next input may lie. Its limits come before those on its rate."""
@@ -204,20 +224,49 @@ class Loop:
             np.zeros(len(riccati)) if probe is None else probe,
             self._acted,
             self.clock.time - self._began,
-            lambda horizon: None,
+            self._ahead,
         )
+
+    def _ahead(self, horizon: int) -> Ahead | None:
+        if self._agenda.empty:
+            return None
+        clock, step, names = self.clock, self._model.step, self._model.system.disturbances
+        # Counted as the clock will count them, so that "t >= 7" flips at the same sample.
+        counts = clock.samples - 1 - clock.origin_sample + np.arange(horizon + 1)
+        times, tracked = clock.origin + counts * step, self._objective.tracked_names
+        setpoints = foreseen(self._agenda.schedule, tracked, self._setpoint, times, step)
+        known = foreseen(self._agenda.forecast, ("", *names), self.known, times, step)
+        for row, column in np.argwhere(~np.isfinite(known))[:1]:
+            self._notes.add(
+                "forecast",
+                f"control.forecast.{names[column - 1]} is not finite at time {times[row]:g}. "
+                "Wherever that is so, the plan expects the value before to stay.",
+            )
+            known = bridged(known)
+        if (setpoints == self._setpoint).all() and (known == self.known).all():
+            return None
+        return Ahead(known, setpoints)
 
     def _before_any(self) -> Sample:
         known = np.append(self.known, self._u) if self._model.system.feedthrough else self.known
         return Sample(0.0, np.append(self._u, self.known), known, np.empty(0))
 
-    def _new_setpoint(self, values: Mapping[str, float]) -> Array:
-        names, wanted = list(self.regulator.designer.control.setpoint), self._setpoint.copy()
+    def _news(
+        self, schedule: Mapping[str, Pairs] | None, forecast: Mapping[str, Pairs] | None
+    ) -> Agenda:
+        tracked, loads = self._objective.tracked_names, self._model.system.disturbances
+        return Agenda(
+            {} if schedule is None else read_table("schedule", schedule, TRACKED, tracked),
+            {} if forecast is None else read_table("forecast", forecast, "disturbance", loads),
+        )
+
+    def _changed(self, setpoint: Array, values: Mapping[str, float]) -> Array:
+        names, wanted = self._objective.tracked_names, setpoint.copy()
         if not isinstance(values, Mapping):
             raise InputError("setpoint must map names of outputs to values")
         for name, value in values.items():
             if name not in names:
-                raise unknown("output with a set point in control.setpoint", name, names)
+                raise unknown(TRACKED, name, names)
             check_number(f"the set point of {name}", value)
             wanted[names.index(name)] = value
         return wanted

@@ -16,6 +16,7 @@ from dtwin_pde.core.control.closed_loop import ClosedLoop
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.control.probing import Prober
 from dtwin_pde.core.control.regulator import Regulator
+from dtwin_pde.core.control.schedule import Pairs
 from dtwin_pde.core.control.settings import Control, Probing
 from dtwin_pde.core.field_estimate import (
     Function,
@@ -117,6 +118,8 @@ class Twin:
         d: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         setpoint: Mapping[str, float] | None = None,
+        schedule: Mapping[str, Pairs] | None = None,
+        forecast: Mapping[str, Pairs] | None = None,
     ) -> Array:
         """Take the measurement made now, and return the input to hold until the next sample.
 
@@ -127,7 +130,12 @@ class Twin:
             time: the time of this sample, if it is not `time.step` after the last.
             d: the known disturbances from now on. After the first sample, None means unchanged.
             applied: the input that really acted since the last sample, if not the one returned.
-            setpoint: new values for outputs that have a set point.
+            setpoint: new values for outputs that have a set point. They go before what a schedule
+                has for now, and last until its next entry.
+            schedule: later values of set points, as in {"T1": [[300, 50], [600, 40]]}. Each is
+                held from its time on. A name's pairs stay until they are replaced; [] cancels them.
+            forecast: such pairs for disturbances, for "mpc" to plan by. Only those of later times
+                count: what holds now is `d`.
 
         Raises:
             InputError: an argument is malformed. The twin is then unchanged.
@@ -135,7 +143,7 @@ class Twin:
         loop, monitor = self._loop, self._monitor
         self.model.system.note_changes(self.model.notes)
         try:
-            self.updater.take(loop.accept(z, time, d, applied, setpoint))
+            self.updater.take(loop.accept(z, time, d, applied, setpoint, schedule, forecast))
             if self._blown_up():
                 self.updater.drain(final=False)
             monitor.conclude(loop.posterior, self.time)

@@ -14,7 +14,8 @@ from dtwin_pde.live.journal import Journal
 from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.summary import alarm_entries, alarm_warnings, posterior_entries
 
-_KEYS = ("z", "time", "d", "applied", "setpoint")
+_TABLES = ("setpoint", "schedule", "forecast")  # which the twin checks
+_KEYS = ("z", "time", "d", "applied", *_TABLES)
 
 
 class Session:
@@ -63,6 +64,7 @@ class Session:
             "mean_error": dict(zip(posterior.names, posterior.mean_error, strict=True)),
             "warnings": [*twin.model.notes.values(), *list(twin.notes.values())],
             "alarms": [vars(alarm) for alarm in twin.alarms],
+            "margins": [vars(margin) for margin in twin.margins],
         }
 
     def save_if_due(self) -> None:
@@ -123,6 +125,6 @@ def _parse(line: bytes) -> dict[str, Any]:
             raise unknown("key", key, _KEYS)
         entries = value if isinstance(value, list) else [value]
         numeric = all(entry is None or type(entry) in (int, float) for entry in entries)
-        if key != "setpoint" and not numeric:
+        if key not in _TABLES and not numeric:
             raise InputError(f"{key} must hold numbers")
     return request

@@ -26,6 +26,7 @@ from dtwin_pde.core.training.trainer import trained_basis
 from dtwin_pde.core.twin import Twin
 from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.discretization.reduction.provision import find_basis
+from dtwin_pde.discretization.reduction.reach import beyond_reach
 from dtwin_pde.discretization.reduction.responses import Workload
 from dtwin_pde.discretization.reduction.settings import Reduction
 from dtwin_pde.errors import InputError, Notes, about, check_count, unknown
@@ -112,6 +113,7 @@ class Case:
         if basis or not all(Ranks(comm).gather(lambda: "model" in vars(self))):
             vars(self)["model"] = self.model_for(self._workload(), comm, basis)
         self.system.note_changes(self.model.notes)
+        self._check_reach()
         return self.model
 
     def model_for(
@@ -201,6 +203,17 @@ class Case:
             sample("truth", truth, names), sample("estimate", estimate, names)
         )
 
+    def _check_reach(self) -> None:
+        """A nonlinear basis is trained about the first set points, and may not suit later ones."""
+        system, basis = self.system, self.model.basis
+        if not self.control.schedule or basis is None or basis.reach is None:
+            return
+        asked = [self.control.setpoint_values(name) or [np.nan] for name in system.outputs]
+        z = np.array([(min(values), max(values)) for values in asked]).T
+        if cause := beyond_reach(system, basis.reach, np.full((2, system.G.shape[1]), np.nan), z):
+            text = f"In control.schedule, {cause}The reduced model may be inexact there."
+            self.model.notes.add("schedule", text)
+
     def _plan(self, workload: Workload, logs: Sequence[Log]) -> Plan:
         system, operation = bare(self.system), self.operation
         framing, width = Framing(system, workload.step), system.G.shape[1]
@@ -252,11 +265,14 @@ class Case:
         if self.plant and self.plant.disturbances:
             times = np.linspace(0, self.time.end or 0, 101)
             disturbances = np.abs(self.plant.disturbance_values(self.system, times)).max(axis=0)
-        setpoints = [self.control.setpoint.get(name, 0.0) for name in self.system.outputs]
+        setpoints = [
+            max(map(abs, self.control.setpoint_values(name)), default=0.0)
+            for name in self.system.outputs
+        ]
         variances = self.system.measurement_covariance.at(self.system.parameters.median())
         return Workload(
             float(self.time.step),
             self.time.samples or _OPEN_ENDED_SAMPLES,
             tuple(map(float, (*inputs, 1.0, *disturbances))),
-            float(np.max(np.abs(setpoints) / np.sqrt(variances.diagonal()))),
+            float(np.max(setpoints / np.sqrt(variances.diagonal()))),
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.objective import Objective
+from dtwin_pde.core.control.schedule import reached
 from dtwin_pde.core.control.settings import Control
 from dtwin_pde.errors import InputError, NumericalError
 from dtwin_pde.plants.simulated import SimulatedPlant
@@ -15,12 +16,18 @@ from dtwin_pde.systems.steady import steady_state
 
 @dataclass(frozen=True)
 class Held:
-    """A steady state with its inputs, and the truth and the (1, d) for which it was last sought."""
+    """A steady state with its inputs, and what it was last sought for.
+
+    Attributes:
+        known: (1, d).
+        scheduled: how many entries of the schedule had come.
+    """
 
     state: Array
     inputs: Array
     truth: Array
     known: Array
+    scheduled: int = 0
 
     def distance(self, plant: SimulatedPlant) -> float:
         """Return the norm of the plant's field, or state, less the steady one."""
@@ -29,18 +36,20 @@ class Held:
 
 
 def held_state(plant: SimulatedPlant, control: Control, last: Held | None = None) -> Held:
-    """Return the one for the plant's present truth and disturbances, on the branch of the `last`.
+    """Return the one for the present truth, disturbances and set points, on the `last`'s branch.
 
     Raises:
         NumericalError: there is none, or none was found.
     """
-    if last and np.array_equal(last.truth, plant.truth) and np.array_equal(last.known, plant.known):
+    pairs = (np.reshape(given, (-1, 2)) for given in control.schedule.values())
+    sought = plant.truth, plant.known, sum(int(reached(each, plant.time, 0.0)) for each in pairs)
+    if last and all(map(np.array_equal, (last.truth, last.known, last.scheduled), sought)):
         return last
     try:
-        operation = Objective(plant.system, control).operation(plant.d)
+        operation = Objective(plant.system, control).operation(plant.d, plant.time)
     except InputError as error:
         raise NumericalError(f"the table [control] does not fit plant.system: {error}") from None
     steady = steady_state(
         Equations(plant.system, plant.truth), operation, last.state if last else None
     )
-    return Held(steady.state, steady.forcing[: len(operation.inputs)], plant.truth, plant.known)
+    return Held(steady.state, steady.forcing[: len(operation.inputs)], *sought)

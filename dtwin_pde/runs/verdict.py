@@ -18,6 +18,7 @@ _BETTER = 0.9  # of the uncontrolled plant's root mean square
 _FLOOR = 3.0  # times the size that the noise gives the closed loop on average
 _RUNAWAY = 100.0  # times the first quarter's peak; a wild oscillation need not rise steadily
 _NEAR = 0.3  # of the first distance from a steady state, or of the uncontrolled plant's last
+_SWING = 1.5  # times a move of the set points: the miss that it may cause for a while
 _DECAYS = 0.5  # over the run, in the slowest mode
 
 
@@ -33,22 +34,31 @@ def judge(case: Case, twin: Twin, plant: SimulatedPlant, steered: Course, free: 
     """Return "stabilised", "stable without control", "not stabilised" or "diverged"."""
     system = case.system
     driven = bool(case.control.setpoint or system.F.terms or not system.process_covariance.zero)
-    outcome, better = trend(steered.sizes, driven=driven), _does_better(case, steered, free, driven)
-    if system.nonlinear:
-        outcome = _held(steered, free) if system.inputs else trend(steered.sizes, driven=True)
+    known = plant.system.parameters.names == twin.posterior.names
+    truth, samples = plant.truth if known else twin.estimate, len(steered.sizes)
+    objective, step = twin.updater.learning.designer.objective, twin.model.step
+    wanted = objective.setpoint_at(step * np.arange(samples), step)
+    misses = [c.outputs[:, objective.tracked] - wanted[: len(c.outputs)] for c in (steered, free)]
+    moved = bool(np.ptp(wanted, axis=0).any())
+
+    outcome = trend(steered.sizes, driven=driven or bool(system.nonlinear))
+    # A plant that is sent further and further grows, as it was asked to.
+    if moved and _follows(wanted, misses[0]) and twin.closed_loop(truth).spectral_radius < 1:
+        outcome = "stabilised"
+    if outcome == "stabilised" and system.nonlinear and system.inputs:
+        outcome = _held(steered, free, moved=moved)
+    better = _does_better(misses, steered, free, driven)
     if outcome == "stabilised" and better:
         return outcome
 
-    known = plant.system.parameters.names == twin.posterior.names
-    truth, samples = plant.truth if known else twin.estimate, len(steered.sizes)
     at_floor = _rms(_last_quarter(steered.sizes)) <= _FLOOR * _noise_floor(twin, truth, samples)
     if outcome != "stabilised" and not at_floor:
         return outcome
     if system.nonlinear:
-        step = twin.updater.learning.designer.sampled(truth, "exact").A
+        A = twin.updater.learning.designer.sampled(truth, "exact").A
     else:
-        step = discretize(twin.model.small.evaluate(truth[None]), twin.model.step).transition[0]
-    radius = spectral_radius(step) if np.isfinite(step).all() else np.inf
+        A = discretize(twin.model.small.evaluate(truth[None]), step).transition[0]
+    radius = spectral_radius(A) if np.isfinite(A).all() else np.inf
     # A plant that starts at an unstable equilibrium stays there without control, but only by luck.
     if better or (at_floor and radius > 1 - 1e-9):
         return "stabilised"
@@ -86,21 +96,30 @@ def trend(sizes: Array, *, driven: bool) -> str:
     return "stabilised" if settled else "not stabilised"
 
 
-def _held(steered: Course, free: Course) -> str:
-    """Like `trend`, for distances from a steady state. A limit cycle has stopped growing too."""
-    if (outcome := trend(steered.sizes, driven=True)) != "stabilised":
-        return outcome
+def _follows(wanted: Array, misses: Array) -> bool:
+    """Whether the late misses are no more than the moves of the set points account for."""
+    asked = np.ptp(np.vstack([wanted, wanted[0] + misses[0]]), axis=0)
+    return bool(
+        np.linalg.norm(_last_quarter(misses), axis=1).max() <= _SWING * np.linalg.norm(asked)
+    )
+
+
+def _held(steered: Course, free: Course, *, moved: bool) -> str:
+    """Judge the distances from a steady state, since a limit cycle has stopped growing too.
+
+    Set points that have `moved` start the approach anew.
+    """
+    first = steered.sizes.max() if moved else steered.sizes[0]
     late = _rms(_last_quarter(steered.sizes))
     lasting = free.sizes[free.sizes < OVERFLOW]  # beside a blow-up, anything would seem near
-    near = late <= _NEAR * max(steered.sizes[0], _rms(_last_quarter(lasting)))
-    return outcome if near else "not stabilised"
+    near = late <= _NEAR * max(first, _rms(_last_quarter(lasting)))
+    return "stabilised" if near else "not stabilised"
 
 
-def _does_better(case: Case, steered: Course, free: Course, driven: bool) -> bool:
+def _does_better(misses: list[Array], steered: Course, free: Course, driven: bool) -> bool:
     """Whether control shrank what it was to shrink, over the whole run or its last quarter."""
-    if setpoint := case.control.setpoint:
-        tracked = [case.system.outputs.index(name) for name in setpoint]
-        pairs = [[c.outputs[:, tracked] - list(setpoint.values()) for c in (steered, free)]]
+    if misses[0].size:
+        pairs = [misses]
     else:
         pairs = [[steered.sizes, free.sizes]] + [[steered.outputs, free.outputs]] * driven
     pairs += [[_last_quarter(series) for series in pair] for pair in pairs]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
+from dtwin_pde.core.control.agenda import Agenda
 from dtwin_pde.core.control.bounds import bounds_of
 from dtwin_pde.core.control.schedule import TRACKED, held, read_table
 from dtwin_pde.core.control.settings import Control
@@ -25,9 +26,8 @@ class Objective:
     """The `Control` settings as arrays at full order.
 
     Attributes:
-        setpoint: of the `tracked` outputs, until the `schedule` changes them.
-        schedule: pairs, by the place in `tracked`.
-        forecast: pairs or the text of an expression in t, by the place among the disturbances.
+        setpoint: of the `tracked` outputs, until the schedule changes them.
+        agenda: the case's schedule and forecast.
     """
 
     def __init__(self, system: System, control: Control) -> None:
@@ -42,10 +42,11 @@ class Objective:
         with about("control.setpoint"):
             self.tracked = [_index("output", name, system.outputs) for name in control.setpoint]
         self.setpoint = np.array(list(control.setpoint.values()), dtype=float)
-        self.schedule = read_table(
-            "control.schedule", control.schedule, TRACKED, [*control.setpoint]
+        self.tracked_names = tuple(control.setpoint)
+        self.agenda = Agenda(
+            read_table("control.schedule", control.schedule, TRACKED, self.tracked_names),
+            _forecast(control, system.disturbances),
         )
-        self.forecast = _forecast(control, system.disturbances)
         self.low, self.high = (np.full(len(system.inputs), bound) for bound in (-np.inf, np.inf))
         with about("control.limits"):
             for name, bounds in control.limits.items():
@@ -77,14 +78,14 @@ class Objective:
         With the `step` between samples, it allows for as much round-off as a twin does.
         """
         values = np.tile(self.setpoint, (*np.shape(time), 1))
-        for place, pairs in self.schedule.items():
+        for name, pairs in self.agenda.schedule.items():
+            place = self.tracked_names.index(name)
             values[..., place] = held(pairs, self.setpoint[place], time, step)
         return values
 
-    def operation(self, disturbances: Array, setpoint: Array | None = None) -> Operation:
-        """Return where a nonlinear plant is to be held; by default, for time 0."""
-        wanted = tuple(self.tracked), self.setpoint_at(0.0) if setpoint is None else setpoint
-        limits = self.low, self.high
+    def operation(self, disturbances: Array, time: float = 0.0) -> Operation:
+        """Return where a nonlinear plant is to be held at a time, under these disturbances."""
+        wanted, limits = (tuple(self.tracked), self.setpoint_at(time)), (self.low, self.high)
         return Operation(*wanted, self._steady_inputs, disturbances, *limits, self._guess)
 
     def _inputs(self, given: Mapping[str, float], names: tuple[str, ...]) -> Array:
@@ -97,16 +98,16 @@ class Objective:
         return values
 
 
-def _forecast(control: Control, names: tuple[str, ...]) -> dict[int, Array | str]:
+def _forecast(control: Control, names: tuple[str, ...]) -> dict[str, Array | str]:
     written = {k: v for k, v in control.forecast.items() if isinstance(v, str | Real)}
     listed = {**control.forecast, **{name: [] for name in written}}
-    forecast: dict[int, Array | str] = {
+    forecast: dict[str, Array | str] = {
         **read_table("control.forecast", listed, "disturbance", names)
     }
     for name, source in written.items():
         with about(f"control.forecast.{name}"):
             parse(source, ["t"])
-        forecast[names.index(name)] = source if isinstance(source, str) else repr(float(source))
+        forecast[name] = source if isinstance(source, str) else repr(float(source))
     return forecast
 
 

@@ -20,8 +20,8 @@ _LARGEST = 1e300  # as for any other number
 _OF_A_STEP, _OF_THE_TIME = 1e-6, 1e-15
 
 
-def read_table(key: str, given: object, kind: str, names: Sequence[str]) -> dict[int, Array]:
-    """Return the pairs of each name that is given, shape (pairs, 2), by its place in `names`."""
+def read_table(key: str, given: object, kind: str, names: Sequence[str]) -> dict[str, Array]:
+    """Return the pairs of each name that is given, as an array of shape (pairs, 2)."""
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must map names to lists of [time, value] pairs")
     table = {}
@@ -30,7 +30,7 @@ def read_table(key: str, given: object, kind: str, names: Sequence[str]) -> dict
             with about(key):
                 raise unknown(kind, name, names)
         with about(f"{key}.{name}"):
-            table[names.index(name)] = _read_pairs(pairs)
+            table[name] = _read_pairs(pairs)
     return table
 
 

@@ -91,6 +91,11 @@ class Control:
             check_number(f"control.rate_limits.{name}", rate, positive=True)
         self._check_planning()
 
+    def setpoint_values(self, name: str) -> list[float]:
+        """Return all that this output is asked to be, now or later."""
+        now = [self.setpoint[name]] if name in self.setpoint else []
+        return now + [value for _, value in self.schedule.get(name, ())]
+
     def _check_planning(self) -> None:
         check_choice("control.method", self.method, METHODS)
         if self.method == "mpc" and self.observer != "kalman":
