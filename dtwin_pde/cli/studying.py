@@ -41,10 +41,14 @@ def _sweep(setting: str) -> tuple[str, list[Any]]:
 
 def _write(arguments: Namespace, key: str, studies: dict[str, Study], folder: Path) -> None:
     open_folder(arguments, folder)
-    rows = []
-    for label, each in studies.items():
-        header, body = each.table()
-        rows += [[label, *row] for row in body]
+    tables = {label: each.table() for label, each in studies.items()}
+    # A sweep may change the limits, and with them the columns.
+    header = list(dict.fromkeys(name for names, _ in tables.values() for name in names))
+    rows = [
+        [label, *map(dict(zip(names, row, strict=True)).get, header)]
+        for label, (names, body) in tables.items()
+        for row in body
+    ]
     write_csv(folder / "runs.csv", [key or "setting", *header], rows)
     summary = {
         "command": "study",
@@ -60,17 +64,47 @@ def _write(arguments: Namespace, key: str, studies: dict[str, Study], folder: Pa
         draw_study(studies, key, folder / "study.png")
 
 
+def _print_violations(key: str, studies: dict[str, Study]) -> None:
+    rows, notes = [], []
+    for label, each in studies.items():
+        summary = each.summary()
+        pairs = zip(summary.get("limits", []), summary["reference"].get("limits", []), strict=True)
+        for pair in pairs:
+            for name, found in zip((label, f"  {each.reference}"), pair, strict=True):
+                # Without a plan, a limit binds only where it is broken.
+                share = found["share_over"] if each.confidence else None
+                rows.append(
+                    [
+                        name,
+                        found["name"],
+                        f"{found['runs_over']:.0%}",
+                        str(found["samples_over"]),
+                        str(found["samples_binding"]) if each.confidence else "-",
+                        "-" if share is None else f"{share:.1%}",
+                        found["worst_excess"],
+                    ]
+                )
+        if missed := summary.get("samples_without_plan"):
+            notes.append(f"{missed} sample(s) had no plan{f' with {label}' if key else ''}.")
+    if rows:
+        counts = ["runs over", "samples over", "binding", "share over", "worst excess"]
+        print_table([key or "controller", "limit", *counts], rows)
+    for note in notes:
+        print(note)
+
+
 def _print_tables(key: str, studies: dict[str, Study]) -> None:
     costs, errors = [], []
     for label, each in studies.items():
         summary = each.summary()
-        for name, row in ((label, summary), ("  LQG that knows σ", summary["reference"])):
+        for name, row in ((label, summary), (f"  {each.reference}", summary["reference"])):
             costs.append([name, row["median_cost"], row["q95_cost"], f"{row['stabilized']:.0%}"])
         for name, found in summary["parameters"].items():
             covered = f"{found['coverage']:.0%}"
             errors.append([label, name, found["rms_error"], found["rms_std"], covered])
     print_table([key or "controller", "median cost", "95th percentile", "stabilised"], costs)
     print_table([key, "parameter", "RMS error", "posterior std", "90% interval covers"], errors)
+    _print_violations(key, studies)
     for label, each in studies.items():
         if share := each.summary()["alarmed"]:
             print(

@@ -56,6 +56,21 @@ class LikelihoodReport(TypedDict):
     step_error: float | None
 
 
+class LimitReport(TypedDict):
+    name: str
+    subject: str
+    kind: str
+    side: str
+    limit: float
+    extreme: float
+    samples_over: int
+    worst_excess: float
+    samples_binding: int
+    share_over: float | None
+    least_margin: float | None
+    kept: bool
+
+
 class Summary(TypedDict, total=False):
     command: str
     case: str
@@ -107,6 +122,10 @@ class Summary(TypedDict, total=False):
     stabilizing_probability: float | None
     truth: ByName
     setpoint: ByName
+    input_limits: dict[str, list[float]]
+    limits: list[LimitReport]
+    confidence: float
+    samples_without_plan: int
 
 
 class Mesh(TypedDict):

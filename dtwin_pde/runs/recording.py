@@ -75,6 +75,9 @@ class Recording:
                     uncontrolled_deviation=free.size(held.distance(free.plant)),
                     steady_inputs=held.inputs,
                 )
+            if self._case.control.schedule:
+                objective = twin.updater.learning.designer.objective
+                self.samples.append(setpoint=objective.setpoint_at(plant.time, twin.model.step))
             if plant.varies:
                 self.samples.append(truth=plant.truth)
             if plant.system.second_order:

@@ -34,7 +34,10 @@ class Result:
             small ODE, states, twin_states and uncontrolled_states; for a second-order system,
             energy and uncontrolled_energy; for a plant whose parameters vary, truth; for a
             nonlinear plant with a steady state to hold, deviation, uncontrolled_deviation and
-            steady_inputs.
+            steady_inputs; with a schedule, setpoint. With limits on outputs or the field,
+            limit_value has a column for each of the summary's `limits`; under predictive control so
+            have the twin's limit_estimate, limit_low, limit_high, limit_margin and
+            limit_holds_back, and planned says whether it had a plan.
         fields: for a PDE, the mesh, frames of the fields and the coefficients.
         validation: for each log that was held out: time, z, the rows that were fitted and that
             gave the start, and one_step and free_simulation, each the mean and the 90% band.

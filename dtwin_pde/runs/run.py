@@ -18,6 +18,8 @@ from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.contents import Summary
 from dtwin_pde.runs.divergence import likely_cause
 from dtwin_pde.runs.holding import Held
+from dtwin_pde.runs.limit_counts import LimitWatch
+from dtwin_pde.runs.limit_verdict import limit_entries
 from dtwin_pde.runs.recording import Recording, courses
 from dtwin_pde.runs.result import Result, Rows, stored_updates, update_row
 from dtwin_pde.runs.summary import (
@@ -88,6 +90,7 @@ class Run:
         self.case, self.seed, self._ranks = case, seed, Ranks(comm)
         self.total, self.done = planned_samples(case), 0
         self._plant = case.simulated_plant(seed)
+        self._limits = LimitWatch(case, self._plant)
         nonlinear = self._plant.system.nonlinear
         resting = case.operation.inputs if nonlinear else np.zeros(len(case.system.inputs))
         self._uncontrolled = Uncontrolled(self._plant, resting)
@@ -106,6 +109,7 @@ class Run:
         posterior, z, norm = twin.posterior, plant.measure(), plant.norm
         try:
             u = twin.step(z, d=plant.d)
+            limits = self._limits.row(twin, plant)
             if self.done + 1 == self.total:
                 twin.confirm()
         except NumericalError as error:
@@ -117,6 +121,7 @@ class Run:
             stabilizing = twin.stabilizing_probability()
             self._updates.append(**update_row(twin.posterior, plant.time), stabilizing=stabilizing)
         self._recording.record(z, u, norm, last=self.done + 1 == self.total)
+        self._recording.samples.append(**limits)
         twin.record_last(self._used)
         self.done += 1
         if norm > 2 * self._peak:
@@ -198,7 +203,8 @@ class Run:
             None if outcome == "diverged" else modelled_outputs(learner, record, log.time, updates)
         )
         summary = summarize(case, learner, record, outputs, twin.notes)
-        summary["warnings"] += alarm_warnings(twin)
+        limits, broken = limit_entries(case, twin, self._limits, series, log.time)
+        summary["warnings"] = [*broken, *summary["warnings"], *alarm_warnings(twin)]
         stabilizing = updates["stabilizing"][-1]
         figures = {
             "command": "run",
@@ -210,6 +216,7 @@ class Run:
             "stabilizing_probability": None if np.isnan(stabilizing) else stabilizing,
             "truth": dict(zip(plant.system.parameters.names, plant.truth, strict=True)),
             "setpoint": dict(case.control.setpoint),
+            **limits,
             **alarm_entries(twin),
         }
         for key in (key for key in ("energy", "deviation") if key in series):

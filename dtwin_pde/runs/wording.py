@@ -1,12 +1,13 @@
 """A summary in words and figures, for the terminal and the report alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _UNCHECKED = 0.1  # the error assumed where the sampler gave none, in standard deviations or nats
 _DOUBTFUL_DIGITS = 4
 _LISTED = 6
+_LISTED_LIMITS = 16
 _ENDINGS = {
     "blow-up": "the plant blew up",
     "undefined": "a rate became undefined",
@@ -69,6 +70,7 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
     lines = _of_a_fit(summary) if summary["command"] == "fit" else _of_a_run(summary)
     if reason := doubt(summary):
         lines.insert(summary["command"] != "fit", f"Do not rely on the estimates: {reason}.")
+    lines += _of_the_limits(summary)
     lines += _modes(summary.get("modes", []))
     if summary.get("stabilizing_probability") is not None:
         lines.append(
@@ -103,6 +105,39 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
     evidence = rounded(summary["log_evidence"], error or _UNCHECKED)
     margin = f" ± {rounded(error, error)}" if error else ""
     return [*lines, f"The log-evidence is {evidence}{margin}."]
+
+
+def most_pressed(limits: Sequence[Mapping[str, Any]], count: int) -> list[int]:
+    """Return the places of the limits that were broken or bound most often, in their own order."""
+    pressure = [(each["samples_over"], each["samples_binding"]) for each in limits]
+    return sorted(sorted(range(len(limits)), key=pressure.__getitem__, reverse=True)[:count])
+
+
+def _of_the_limits(summary: Mapping[str, Any]) -> list[str]:
+    limits, planned = summary.get("limits", []), "samples_without_plan" in summary
+    lines = [_of_a_limit(limits[k], planned) for k in most_pressed(limits, _LISTED_LIMITS)]
+    if len(limits) > _LISTED_LIMITS:
+        lines.append(f"The summary has {len(limits) - _LISTED_LIMITS} more limits.")
+    if planned:
+        missed = summary["samples_without_plan"]
+        lines.append(f"{missed} sample(s) had no plan." if missed else "Every sample had a plan.")
+    return lines
+
+
+def _of_a_limit(report: Mapping[str, Any], planned: bool) -> str:
+    over, binding = report["samples_over"], report["samples_binding"]
+    if over:
+        text = f"over at {over} sample(s), by up to {report['worst_excess']:.3g}"
+    else:
+        text = f"never over, and at least {abs(report['limit'] - report['extreme']):.3g} away"
+    if planned and binding:
+        share = f", and {report['share_over']:.1%} of those are over" if over else ""
+        text += f". It binds at {binding} sample(s){share}"
+    elif planned:
+        text += ". It never binds"
+    if report["least_margin"] is not None:
+        text += f". The twin's least margin was {report['least_margin']:.3g}"
+    return f"Limit {report['name']}: {text}."
 
 
 def _of_a_fit(summary: Mapping[str, Any]) -> list[str]:
@@ -162,8 +197,10 @@ def _of_a_run(summary: Mapping[str, Any]) -> list[str]:
     )
     if ending := summary.get("uncontrolled_ending"):
         alone = f"{_ENDINGS[ending['kind']]} at time {number(ending['time'])}"
+    broken = sum(not limit["kept"] for limit in summary.get("limits", []))
+    but = f", with {'a limit' if broken == 1 else f'{broken} limits'} broken" if broken else ""
     return [
-        f"{summary['verdict'].capitalize()}: the {name} went from {start} to {end}; "
+        f"{summary['verdict'].capitalize()}{but}: the {name} went from {start} to {end}; "
         f"without control, {alone}.",
         f"The cost was {number(summary['cost'])}.",
     ]

@@ -1,10 +1,10 @@
-"""Many closed-loop runs of a case, each beside an LQG controller that knows the parameters."""
+"""Many closed-loop runs of a case, each beside a controller that knows the parameters."""
 
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -20,9 +20,12 @@ from dtwin_pde.ranks import Communicator, Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.runs.diagnostics import assess_numerics
 from dtwin_pde.runs.holding import Held, held_state
+from dtwin_pde.runs.limit_counts import LimitWatch
+from dtwin_pde.runs.result import Rows
 from dtwin_pde.runs.run import planned_samples
 from dtwin_pde.runs.uncontrolled import Uncontrolled
 from dtwin_pde.runs.verdict import OVERFLOW, Course, judge
+from dtwin_pde.studies.violations import BY_LIMIT, Violations, broken_promises, counts, pooled
 
 _CHECKS = {
     "converged": "the sampler did not converge",
@@ -35,6 +38,8 @@ class Performance(TypedDict):
     median_cost: float
     q95_cost: float
     stabilized: float
+    limits: NotRequired[list[Violations]]
+    samples_without_plan: NotRequired[int]
 
 
 class StudySummary(Performance):
@@ -55,16 +60,27 @@ class Study:
 
     `runs` has one row for each run: seed, cost, stabilized, reference_cost, reference_stabilized,
     converged, numerically_sound and alarms, and with shape (runs, p): truth, mean, std and covered.
+
+    With `limits` on outputs or the field it has, with shape (runs, limits): samples_over,
+    samples_binding, samples_at_stake and worst_excess; under predictive control also
+    samples_without_plan; and each of those with "reference_" in front.
+
+    `confidence` is that of predictive control, and None for the Riccati input.
     """
 
     names: tuple[str, ...]
     runs: dict[str, Array]
+    limits: tuple[str, ...] = ()
+    confidence: float | None = None
 
     def table(self) -> tuple[list[str], list[list[float]]]:
         """Return a header, and a flat row for each run."""
         columns = {key: values for key, values in self.runs.items() if values.ndim == 1}
-        for j, name in enumerate(self.names):
-            columns |= {f"{name} {key}": v[:, j] for key, v in self.runs.items() if v.ndim == 2}
+        wide = [key for key, values in self.runs.items() if values.ndim == 2]
+        by_parameter = [key for key in wide if key not in BY_LIMIT]
+        for names, keys in ((self.names, by_parameter), (self.limits, BY_LIMIT)):
+            for j, name in enumerate(names):
+                columns |= {f"{name} {key}": self.runs[key][:, j] for key in keys}
         return list(columns), [
             list(row) for row in zip(*(v.tolist() for v in columns.values()), strict=True)
         ]
@@ -83,14 +99,41 @@ class Study:
         }
         return {
             "runs": len(runs["seed"]),
-            **_performance(runs["cost"], runs["stabilized"]),
-            "reference": _performance(runs["reference_cost"], runs["reference_stabilized"]),
+            **self._performance(""),
+            "reference": self._performance("reference_"),
             "converged": float(runs["converged"].mean()),
             "numerically_sound": float(runs["numerically_sound"].mean()),
             "alarmed": float(np.mean(runs["alarms"] > 0)),
             "coverage": float(runs["covered"].mean()) if self.names else None,
             "parameters": parameters,
         }
+
+    @property
+    def reference(self) -> str:
+        """What to call the controller that knows σ."""
+        return f"{'LQG' if self.confidence is None else 'MPC'} that knows σ"
+
+    def _performance(self, prefix: str) -> Performance:
+        median, high = np.quantile(self.runs[f"{prefix}cost"], [0.5, 0.95])
+        found: Performance = {
+            "median_cost": float(median),
+            "q95_cost": float(high),
+            "stabilized": float(self.runs[f"{prefix}stabilized"].mean()),
+        }
+        if self.limits:
+            found["limits"] = pooled(self.limits, self.runs, prefix)
+        if (missed := self.runs.get(f"{prefix}samples_without_plan")) is not None:
+            found["samples_without_plan"] = int(missed.sum())
+        return found
+
+
+class _Played(NamedTuple):
+    """`used` has the samples as the twin used them, and `limits` the series of a `LimitWatch`."""
+
+    cost: float
+    stabilized: bool
+    used: list[Sample]
+    limits: Rows
 
 
 def study(
@@ -121,12 +164,14 @@ def study(
         and case.plant.system.parameters.names != case.system.parameters.names
     ):
         raise InputError("a study needs plant.system to have the parameters of the twin's system")
+    watch = LimitWatch(case, case.simulated_plant(seed))
     rows: list[dict[str, Any]] = []
     batch = ranks.size * max(1, runs // (20 * ranks.size))
     for first in range(seed, seed + runs, batch):
         with warnings.catch_warnings(action="ignore", category=TwinWarning):
             rows += ranks.map(
-                lambda each: _one_run(case, each), range(first, min(first + batch, seed + runs))
+                lambda each: _one_run(case, each, watch),
+                range(first, min(first + batch, seed + runs)),
             )
         if progress:
             progress(len(rows))
@@ -138,32 +183,44 @@ def study(
                 TwinWarning,
                 stacklevel=2,
             )
-    return Study(
-        case.system.parameters.names, {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    limits, control = _told_apart([str(bound) for bound in watch.bounds]), case.control
+    for text in broken_promises(limits, columns, control) if limits else ():
+        warnings.warn(text, TwinWarning, stacklevel=2)
+    confidence = control.confidence if control.method == "mpc" else None
+    return Study(case.system.parameters.names, columns, limits, confidence)
+
+
+def _told_apart(names: list[str]) -> tuple[str, ...]:
+    return tuple(
+        name if names.count(name) == 1 else f"{name} ({names[:k].count(name) + 1})"
+        for k, name in enumerate(names)
     )
 
 
-def _one_run(case: Case, seed: int) -> dict[str, Any]:
+def _one_run(case: Case, seed: int, watch: LimitWatch) -> dict[str, Any]:
     twin, plant = case.twin(seed), case.simulated_plant(seed)
     with np.errstate(all="ignore"):
         free = _without_control(case, plant)
-    cost, stabilized, used = _play(case, twin, plant, free)
-    reference_cost, reference_stabilized, _ = _play(case, *_reference(case, seed), free)
+    played = _play(case, twin, plant, free, watch)
+    reference = _play(case, *_reference(case, seed), free, watch)
     truth = plant.truth
     low, high = twin.posterior.quantile([0.05, 0.95])
     return {
         "seed": seed,
-        "cost": cost,
-        "stabilized": stabilized,
-        "reference_cost": reference_cost,
-        "reference_stabilized": reference_stabilized,
+        "cost": played.cost,
+        "stabilized": played.stabilized,
+        "reference_cost": reference.cost,
+        "reference_stabilized": reference.stabilized,
         "truth": truth,
         "mean": twin.posterior.mean,
         "std": twin.posterior.std,
         "covered": (low <= truth) & (truth <= high),
         "converged": twin.posterior.converged,
-        "numerically_sound": _numerically_sound(twin, used),
+        "numerically_sound": _numerically_sound(twin, played.used),
         "alarms": twin.alarm_count,
+        **counts(watch, played.limits, ""),
+        **counts(watch, reference.limits, "reference_"),
     }
 
 
@@ -184,11 +241,10 @@ def _numerically_sound(twin: Twin, used: list[Sample]) -> bool:
 
 
 def _play(
-    case: Case, twin: Twin, plant: SimulatedPlant, free: Course
-) -> tuple[float, bool, list[Sample]]:
-    """Return the cost, whether the plant was stabilised, and the samples as the twin used them."""
+    case: Case, twin: Twin, plant: SimulatedPlant, free: Course, watch: LimitWatch
+) -> _Played:
     squares, sizes, outputs, used = 0.0, [], [], list[Sample]()
-    held = None
+    held, limits = None, Rows()
     try:
         for left in reversed(range(planned_samples(case))):
             held = _held(case, plant, held)
@@ -196,10 +252,11 @@ def _play(
             sizes.append(norm if held else plant.size)
             outputs.append(plant.outputs)
             if not max(norm, np.abs(plant.outputs).max()) < OVERFLOW / 10:
-                return OVERFLOW, False, used
+                return _Played(OVERFLOW, False, used, limits)
             if isinstance(twin, InformedTwin):
                 twin.tell(plant.truth)
             u = twin.step(plant.measure(), d=plant.d)
+            limits.append(**watch.row(twin, plant))
             twin.record_last(used)
             effort = u - held.inputs if held else u
             squares += norm**2 + effort @ effort
@@ -207,9 +264,9 @@ def _play(
                 plant.advance(u)
         twin.confirm()
     except NumericalError:
-        return OVERFLOW, False, used
+        return _Played(OVERFLOW, False, used, limits)
     outcome = judge(case, twin, plant, Course(np.array(sizes), np.array(outputs)), free)
-    return twin.model.step * squares, outcome == "stabilised", used
+    return _Played(twin.model.step * squares, outcome == "stabilised", used, limits)
 
 
 def _without_control(case: Case, plant: SimulatedPlant) -> Course:
@@ -230,12 +287,3 @@ def _held(case: Case, plant: SimulatedPlant, last: Held | None) -> Held | None:
         with suppress(NumericalError):
             return held_state(plant, case.control, last)
     return last
-
-
-def _performance(costs: Array, stabilized: Array) -> Performance:
-    median, high = np.quantile(costs, [0.5, 0.95])
-    return {
-        "median_cost": float(median),
-        "q95_cost": float(high),
-        "stabilized": float(stabilized.mean()),
-    }

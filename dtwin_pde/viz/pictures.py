@@ -21,13 +21,14 @@ def plot(result: Result, folder: str | os.PathLike[str], *, show: bool = False) 
     `TwinWarning` says why, and everything else is still written.
     """
     # Matplotlib is slow to import.
-    from dtwin_pde.viz import check_plots, posterior_plot, rod_plots, time_plots
+    from dtwin_pde.viz import check_plots, limit_plots, posterior_plot, rod_plots, time_plots
     from dtwin_pde.viz.views import views_of
 
     folder, summary, fields = Path(folder), result.summary, result.fields
     folder.mkdir(parents=True, exist_ok=True)
     wanted: dict[str, Any] = {
         "trajectory.png": "norm" in result.series and time_plots.draw_trajectory,
+        "limits.png": summary.get("limits") and limit_plots.draw_limits,
         "alarms.png": summary.get("alarms") and check_plots.draw_alarms,
         "posterior.png": result.posterior.names and posterior_plot.draw_posterior,
         "pairs.png": len(result.posterior.names) > 1 and posterior_plot.draw_pairs,

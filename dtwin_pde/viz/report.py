@@ -15,6 +15,7 @@ _CAPTIONS = {
     "trajectory": "The course of the plant, with control and without",
     "posterior": "The posterior after each update",
     "pairs": "The last posterior, pair by pair",
+    "limits": "The limits, and the margin to each",
     "alarms": "The alarms",
     "outputs": "The outputs",
     "residuals": "The residuals",
@@ -51,6 +52,7 @@ def write_report(
     verdict, *findings = wording.findings(summary)
     if "verdict" in summary:
         good = summary["verdict"] in ("stabilised", "stable without control")
+        good &= all(limit["kept"] for limit in summary.get("limits", []))
     else:
         good = wording.explains(summary) and not wording.doubt(summary)
         good &= all(scores["passed"] for scores in summary.get("validation", []))

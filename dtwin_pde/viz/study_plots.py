@@ -14,11 +14,17 @@ from dtwin_pde.viz.style import MEASURED, PLANT, TWIN, UNCONTROLLED, legend_abov
 
 def draw_study(studies: dict[str, Study], key: str, path: Path) -> None:
     """One dot for each run, with a bar at the median."""
-    with panels(path, 3, 3, (3.4, 3.2)) as (figure, (costs, errors, shares)):
+    limited = any(study.limits for study in studies.values())
+    references = {study.reference for study in studies.values()}
+    reference = references.pop() if len(references) == 1 else "controller that knows σ"
+    layout = (4, 2, (4.6, 3.0)) if limited else (3, 3, (3.4, 3.2))
+    with panels(path, *layout) as (figure, (costs, errors, shares, *broken)):
         for k, study in enumerate(studies.values()):
             runs, summary = study.runs, study.summary()
             _swarm(costs, k - 0.2, runs["cost"], TWIN, "twin")
-            _swarm(costs, k + 0.2, runs["reference_cost"], MEASURED, "LQG that knows σ")
+            _swarm(costs, k + 0.2, runs["reference_cost"], MEASURED, reference)
+            if study.limits:
+                _draw_violations(broken[0], k, study)
             if study.names:
                 _swarm(
                     errors,
@@ -39,10 +45,18 @@ def draw_study(studies: dict[str, Study], key: str, path: Path) -> None:
             (costs, "cost"),
             (errors, "RMS parameter error"),
             (shares, "share of runs"),
+            *((axis, "samples over a limit, in a run") for axis in broken),
         ):
             axis.set_xticks(range(len(studies)), list(studies) if key else [""])
             axis.set(ylabel=label, xlabel=key, xlim=(-0.6, len(studies) - 0.4))
         legend_above(figure, costs, shares)
+
+
+def _draw_violations(axis: Any, position: int, study: Study) -> None:
+    """A run counts by the limit that it broke most often."""
+    for shift, prefix, colour in ((-0.2, "", TWIN), (0.2, "reference_", MEASURED)):
+        _swarm(axis, position + shift, study.runs[f"{prefix}samples_over"].max(axis=1), colour, "")
+    axis.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
 def draw_placement(

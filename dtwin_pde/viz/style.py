@@ -15,6 +15,7 @@ from dtwin_pde.arrays import Array
 
 PLANT, TWIN, UNCONTROLLED, MEASURED, TRUTH = "#1a1a1a", "#0072b2", "#d55e00", "#9a9a9a", "#009e73"
 ALARM = "#c0392b"
+LIMIT = {"color": ALARM, "linestyle": "-.", "linewidth": 1, "label": "limit"}
 MOST_PANELS = 8
 
 _STYLE: dict[Any, Any] = {

@@ -1,5 +1,7 @@
 """Signals over time: the plant and the twin, the inputs and the outputs."""
 
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ _MODELLED = {
     "predicted": {"color": style.TWIN, "label": "one-step prediction"},
     "simulated": {"color": style.UNCONTROLLED, "linestyle": "--", "label": "free simulation"},
 }
+_FAR = 1.5  # heights of a view; to take in a limit further off would flatten the signal
 
 
 def draw_trajectory(result: Result, path: Path) -> None:
@@ -50,7 +53,10 @@ def draw_inputs(result: Result, path: Path) -> None:
             axis.set_ylabel(name)
             mark_experiments(axis, result, labels=axis is axes[0])
             mark_alarms(axis, result, name)
+            mark_limits(axis, result.summary.get("input_limits", {}).get(name, ()))
         axes[-1].set_xlabel("time")
+        if any(axis.get_legend_handles_labels()[1] for axis in axes):
+            legend_above(figure, *axes)
         style.note_omitted(figure, len(names), "inputs")
 
 
@@ -70,7 +76,7 @@ def draw_outputs(result: Result, path: Path) -> None:
                 for key, line in _MODELLED.items():
                     axis.plot(result.timeline, result.series[key][:, k], **line)
             if name in setpoints:
-                axis.axhline(setpoints[name], color=style.TRUTH, linewidth=1, label="set point")
+                _draw_setpoint(axis, result, name)
             mark_experiments(axis, result, labels=k < columns)
             mark_alarms(axis, result, name)
             used = ~np.isnan(result.series.get("innovations", log.z)[:, k])
@@ -79,6 +85,8 @@ def draw_outputs(result: Result, path: Path) -> None:
                 log.z[used, k],
                 *([result.series["outputs"][:, k]] if "outputs" in result.series else []),
             )
+            limits = [each for each in result.summary.get("limits", []) if each["kind"] == "output"]
+            mark_limits(axis, [each["limit"] for each in limits if each["subject"] == name])
             axis.set_ylabel(name)
         for axis in axes[-columns:]:
             axis.set_xlabel("time")
@@ -112,6 +120,43 @@ def mark_alarms(axis: Any, result: Result, name: str) -> None:
         if name == alarm["subject"] or name in alarm["subject"].split(", "):
             end = result.log.time[-1] if alarm["cleared"] is None else alarm["cleared"]
             axis.axvspan(alarm["raised"], end, color=style.ALARM, alpha=0.15, label="alarm")
+
+
+def mark_limits(axis: Any, limits: Iterable[float]) -> None:
+    """Widen the view to each limit or, if that is far off, name it at the edge. Call it last."""
+    low, high = axis.get_ylim()
+    reach, far = _FAR * (high - low), dict[bool, list[str]]()
+    for limit in filter(math.isfinite, limits):
+        if low - reach <= limit <= high + reach:
+            bottom, top = axis.get_ylim()
+            axis.axhline(limit, **style.LIMIT)
+            gap = 0.06 * (max(top, limit) - min(bottom, limit))
+            axis.set_ylim(min(bottom, limit - gap), max(top, limit + gap))
+        else:
+            far.setdefault(limit > high, []).append(f"{limit:g}")
+    for above, values in far.items():
+        bottom, top = axis.get_ylim()
+        room = 0.18 * (top - bottom)
+        axis.set_ylim((bottom, top + room) if above else (bottom - room, top))
+        axis.text(
+            0.99,
+            0.98 if above else 0.02,
+            f"{'↑' if above else '↓'} limit at {' and '.join(values)}",
+            transform=axis.transAxes,
+            color=style.ALARM,
+            ha="right",
+            va="top" if above else "bottom",
+        )
+
+
+def _draw_setpoint(axis: Any, result: Result, name: str) -> None:
+    first = result.summary["setpoint"]
+    line = {"color": style.TRUTH, "linewidth": 1, "label": "set point"}
+    if "setpoint" in result.series:
+        values = result.series["setpoint"][:, list(first).index(name)]
+        axis.step(result.log.time, values, where="post", **line)
+    else:
+        axis.axhline(first[name], **line)
 
 
 def _compare(axis: Any, result: Result, key: str, column: int) -> None:
