@@ -76,7 +76,7 @@ def field_of(
         velocities=motion.velocities,
         boundary_motion=boundary_motion,
         spots=SpotFinder(space),
-        fixed=fixed_values(space, actuation.lift, parameters),
+        fixed=fixed_values(space, actuation.lift),
     )
 
 

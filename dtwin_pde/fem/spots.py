@@ -18,13 +18,11 @@ from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.shapes import read_ranges
 from dtwin_pde.fem.space import Space
 from dtwin_pde.systems.field import Place
-from dtwin_pde.systems.parameters import Parameters
-from dtwin_pde.systems.parametric import ParametricMatrix
+from dtwin_pde.systems.parametric import ParametricMatrix, ScaledTerm, dense
 
 _FINER = (8, 4, 2)  # times the nodes, along an edge. Each halving leaves a quarter of the miss.
 _FEW_POINTS = 50_000  # the finest lattice is taken that has no more, or else the last
 _POINTS_AT_ONCE = 100_000
-_PROBES = 8  # of the prior, to see which Dirichlet values depend on the parameters
 _ROUND_OFF = 1e-13  # of a row's weights
 _ALIKE = 1e-9  # rows or coordinates that differ by less are the same
 
@@ -60,13 +58,18 @@ class SpotFinder:
         return _distinct(sparse.vstack(parts, format="csr"))
 
 
-def fixed_values(space: Space, lift: ParametricMatrix, parameters: Parameters) -> Array:
-    """Return the Dirichlet values that never change, and NaN for all other values."""
-    first, *others = (lift.at(probe) for probe in parameters.probes(_PROBES)[-_PROBES:])
-    moving = ~space.held | (abs(first[:, 1:]).sum(axis=1) > 0)
-    for other in others:
-        moving |= abs(other - first).sum(axis=1) > 0
-    return np.where(moving, np.nan, first[:, [0]].toarray()[:, 0])
+def fixed_values(space: Space, lift: ParametricMatrix) -> Array:
+    """Return the Dirichlet values that never change, and NaN for all other values.
+
+    `lift` maps (1, d, u) to them.
+    """
+    values = np.where(space.held, 0.0, np.nan)
+    for term in lift.terms:
+        assert isinstance(term, ScaledTerm)
+        columns = dense(term.matrix)
+        values += columns[:, 0]
+        values[columns[:, 0 if term.weight else 1 :].any(axis=1)] = np.nan
+    return values
 
 
 def _resolved(domain: Domain, place: Place) -> Place:

@@ -123,7 +123,7 @@ def _described(field: Field, component: int, place: Place) -> str:
     if place.region is not None:
         words.append(f"in {_named('region', place.region)}")
     if place.box is not None:
-        sides = np.reshape(place.box, (-1, 2))
+        sides = np.array(place.box).reshape(-1, 2)
         words.append("in " + " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
     return " ".join(words)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtwin_pde.arrays import Array
+from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.core.control.bounds import Bound
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.planning.field_survey import Nodes, survey_of
@@ -56,34 +56,35 @@ class FieldCoordinates:
         return self._survey.maps(self._lifting, self._boundary, values)
 
     def gauge(self, bound: Bound, columns: slice) -> FieldGauge:
-        self._check_linear(bound)
+        assert bound.rows is not None
+        self._check_linear(bound.subject, abs(bound.rows))
         nodes, error = self._survey.nodes(bound.rows), self._survey.error
         if error:
-            self._note_if_rough(bound, nodes, error)
+            self._note_if_rough(bound.subject, abs(bound.rows), nodes, error)
         return FieldGauge(bound, columns, nodes, error, self._model.step)
 
-    def _check_linear(self, bound: Bound) -> None:
+    def _check_linear(self, subject: str, reads: Matrix) -> None:
         system = self._model.system
         if not (system.nonlinear and system.structure and system.field):
             return
         following = abs(system.structure.differential).sum(axis=1)[: len(system.field.free)] == 0
-        if (abs(bound.rows) @ (abs(system.field.spread) @ following)).any():
+        if (reads @ (abs(system.field.spread) @ following)).any():
             raise InputError(
-                f"control.field_limits: {bound.subject} has no rate of change of its own, like a "
+                f"control.field_limits: {subject} has no rate of change of its own, like a "
                 "pressure, and follows the nonlinear terms at once, so no plan can limit it as a "
                 "field; put sensors there and use control.output_limits"
             )
 
-    def _note_if_rough(self, bound: Bound, nodes: Nodes, error: FieldError) -> None:
+    def _note_if_rough(self, subject: str, reads: Matrix, nodes: Nodes, error: FieldError) -> None:
         lasting = (nodes.errors @ error.weights(error.usual + error.sizes / 2, np.inf)).max()
-        if lasting > _ROUGH * (abs(bound.rows) @ error.reach).max():
+        if lasting > _ROUGH * (reads @ error.reach).max():
             basis = self._model.basis
             remedy = "lower reduction.tolerance"
             if basis and basis.tests is not None:
                 remedy = "set reduction.balanced = false, and raise reduction.max_states"
             self._model.notes.add(
-                f"rough field: {bound.subject}",
-                f"Away from the sensors, the reduced model may miss {bound.subject} by up to "
+                f"rough field: {subject}",
+                f"Away from the sensors, the reduced model may miss {subject} by up to "
                 f"{lasting:.2g}, so plans stay that much further from its limits. To come nearer, "
                 f"{remedy}.",
             )

@@ -13,15 +13,12 @@ from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.planning.neighbours import NET, Neighbours, net_of
 from dtwin_pde.discretization.elimination import eliminated
-from dtwin_pde.discretization.reduction.directions import principal_directions
+from dtwin_pde.discretization.reduction.directions import new_directions, principal_directions
 from dtwin_pde.discretization.reduction.field_error import FieldError, field_error
 from dtwin_pde.discretization.reduction.lifting import Lifting
 from dtwin_pde.discretization.reduction.responses import respond
-from dtwin_pde.systems.parameters import Parameters
 from dtwin_pde.systems.parametric import ParametricMatrix, dense
 
-_BOUNDARY_DRAWS, _WIDER = 128, 2.0  # than the prior: a posterior may lie in its outskirts
-_ROUND_OFF = 1e-13
 _DRAWS, _STATES = 4, 2048  # of the parameters, and of the fields whose peaks shape the net
 _ANY_STATE = 0.1  # the weight of fields that the small model's responses do not show
 _FLATTENING = 0.25  # the power of its size by which a direction is divided, so that weak ones count
@@ -48,8 +45,8 @@ class FieldSurvey:
         self._reduced, self._nodes = model.basis is not None, dict[bytes, Nodes]()
         shapes = dense(self._field.spread @ lifting.shapes()[: len(self._field.free)])
         self.kept = np.flatnonzero(shapes.any(axis=0))
-        self.boundary = _shapes_of(self._field.boundary_values, lifting.system.parameters)
-        self.matrix = np.hstack([shapes[:, self.kept], dense(self.boundary)])
+        self.boundary = _shapes_of(self._field.boundary_values)
+        self.matrix = np.hstack([shapes[:, self.kept], self.boundary])
 
     def maps(self, lifting: Lifting, weights: ParametricMatrix, parameters: Array) -> Array:
         """`weights` take (1, d) or (1, d, u) to those of the boundary shapes."""
@@ -117,20 +114,8 @@ def survey_of(lifting: Lifting, model: Model) -> FieldSurvey:
     return _surveys[lifting.origin]
 
 
-def _shapes_of(values: ParametricMatrix, parameters: Parameters) -> Matrix:
+def _shapes_of(values: ParametricMatrix) -> Array:
     """Return orthonormal columns that span the Dirichlet values for all parameters."""
-    draws = parameters.median()[None]
-    if not values.constant:
-        latent = parameters.sample_latent(_BOUNDARY_DRAWS, np.random.default_rng(0))
-        draws = np.vstack([parameters.probes(), parameters.from_latent(_WIDER * latent)])
-    with np.errstate(all="ignore"):
-        samples = sparse.hstack([values.at(draw) for draw in draws], format="csr")
-    touched = np.unique(samples.nonzero()[0])
-    columns, place = samples[touched].toarray(), sparse.eye_array(values.shape[0], format="csc")
-    sizes = np.linalg.norm(columns, axis=0)
-    usable = (sizes > 0) & np.isfinite(sizes)
-    shapes, weights, _ = np.linalg.svd(columns[:, usable] / sizes[usable], full_matrices=False)
-    shapes = shapes[:, weights > _ROUND_OFF * weights.max(initial=0.0)]
-    if shapes.shape[1] > max(_BOUNDARY_DRAWS // 2, values.shape[1]):  # more draws would add more
-        shapes = np.eye(len(touched))
-    return sparse.csr_array(place[:, touched] @ sparse.csr_array(shapes))
+    none, plain = np.empty((values.shape[0], 0)), sparse.eye_array(values.shape[0], format="csr")
+    columns = np.hstack([none, *(matrix for term in values.terms for matrix in term.stack())])
+    return new_directions(columns, none, plain)

@@ -46,7 +46,8 @@ class FieldError:
         held, width = np.abs(acting - self.usual), len(acting)
         weights = np.zeros(self.table.shape[1])
         weights[:width], weights[width : 2 * width] = held, np.maximum(held, self.sizes)
-        weights[2 * width + max(self.times.searchsorted(elapsed * (1 + 1e-9)) - 1, 0)] = 1.0
+        passed = int(self.times[1:].searchsorted(elapsed * (1 + 1e-9)))
+        weights[2 * width + passed] = 1.0
         return weights
 
 
