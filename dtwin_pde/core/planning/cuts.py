@@ -138,9 +138,12 @@ class Cutter:
         checks, places = np.nonzero(chosen)
         return keys_of(self.number, edges.nodes[places], checks)
 
+    def hottest(self, edges: Edges, values: Array) -> Array:
+        return self.spots.hottest(edges.rows, values) if self.spots else np.ones(values.shape, bool)
+
     def likely(self, edges: Edges, active: Array) -> Array:
-        """Choose the hottest node of each check, and the rows that have these keys."""
-        chosen = edges.over == edges.over.max(axis=1, keepdims=True)
+        """Choose the hottest nodes of each check, and the rows that have these keys."""
+        chosen = self.hottest(edges, edges.over)
         if self.spots:
             own = active[bounds_in(active) == self.number]
             matches = np.nonzero(nodes_in(own)[:, None] == edges.nodes)
@@ -158,5 +161,6 @@ class Cutter:
         noise = _VISIBLE * np.linalg.norm(blur, axis=1) + _SOFT * np.abs(over).max()
         if (over > edges.width + noise).any():
             return Standing.BROKEN
-        strained = (edges.reach >= _WEAK) & (over > _STRAINED * edges.width + edges.spare)
+        counted = (edges.reach >= _WEAK) | (edges.reach <= _OUT_OF_REACH)
+        strained = counted & (over > _STRAINED * edges.width + edges.spare)
         return Standing.STRAINED if self._outlook.spread and strained.any() else Standing.KEPT

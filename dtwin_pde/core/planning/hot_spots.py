@@ -8,6 +8,7 @@ from dtwin_pde.core.planning.keys import checks_in, nodes_in
 from dtwin_pde.core.planning.margins import Quantiles, Survey
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 
+_TERRITORIES = 8
 _REMEMBERED = 12  # nodes that have held a plan back; those of the first checks matter most
 
 
@@ -19,6 +20,9 @@ class HotSpots:
     ) -> None:
         self._gauge, self._quantiles, self._spread = gauge, quantiles, outlook.spread
         self._offsets = gauge.allowance(gauge.net, *moment) - gauge.bound.sign * gauge.bound.limit
+        inputs = len(outlook.preferred) // len(outlook.grid.knots)
+        self._effects = outlook.slopes[:, gauge.columns, :inputs].sum(axis=0)
+        self._on_territory = self._territories(gauge.net_rows)
         self._survey: Survey | None = None
         self._margins: Array | float = 0.0
 
@@ -36,16 +40,41 @@ class HotSpots:
                 spread, trial.deviations, gauge.columns, gauge.net_rows, surveyed
             )
             self._margins = spread.onto_checks @ self._survey.margins
-        places = (values + self._margins).argmax(axis=1)
+        checks, places = self._places(values + self._margins)
+        directions = directions[checks]
         if spread and self._survey:
             # The field that puts a node at its quantile tells which neighbour is hotter still.
-            samples = self._survey.samples[spread.onto_checks.argmax(axis=1)]
+            samples = self._survey.samples[spread.onto_checks[checks].argmax(axis=1)]
             seen = samples @ gauge.net_rows[places][:, :, None]
             sizes = np.sqrt((seen**2).sum(axis=1) * samples.shape[1]) + 1e-300
             directions = directions + (seen.mT @ samples)[:, 0] * self._quantiles.normal / sizes
         earliest = nodes_in(active[np.argsort(checks_in(active), kind="stable")])
         remembered = list(dict.fromkeys(earliest.tolist()))[:_REMEMBERED]
         return np.array(sorted({*gauge.peaks(places, directions).tolist(), *remembered}))
+
+    def hottest(self, rows: Array, values: Array) -> Array:
+        """Mark the largest of `values`, shape (T, nodes), at each check and in each territory."""
+        members = self._territories(rows)
+        places = np.where(members[:, None], values, -np.inf).argmax(axis=2)
+        marked = np.zeros(values.shape, dtype=bool)
+        marked[np.arange(len(values)), places] = True
+        return marked
+
+    def _places(self, values: Array) -> tuple[Array, Array]:
+        """Return the hottest places in the net, each with the check that it is hottest at."""
+        soon, later = values[1], values[2:].max(axis=0, initial=-np.inf)
+        own = np.where(self._on_territory[:, None], [soon, later], -np.inf).argmax(axis=2)
+        places = np.concatenate([values.argmax(axis=1), own[:, 0], own[:, 1]])
+        lasting = values[1:, own[:, 1]].argmax(axis=0) + 1
+        checks = np.concatenate([np.arange(len(values)), np.ones(len(own), dtype=int), lasting])
+        places, first = np.unique(places, return_index=True)
+        return checks[first], places
+
+    def _territories(self, rows: Array) -> Array:
+        """Group nodes by the input that moves them most: easing one spot may heat another."""
+        leading = np.abs(rows @ self._effects).argmax(axis=1) % _TERRITORIES
+        members = leading == np.arange(min(self._effects.shape[1], _TERRITORIES))[:, None]
+        return members[members.any(axis=1)]
 
     def _on_net(self, trial: Trial) -> Array:
         gauge = self._gauge

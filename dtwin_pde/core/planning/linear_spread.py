@@ -25,8 +25,9 @@ class Lags:
     def __init__(self, impulses: Array, samples: Array, fading: Array) -> None:
         """`impulses` has shape (Q, M, channels, lags), and `fading` (U, M)."""
         lags = impulses.shape[3]
-        shapes = _row_space(impulses.reshape(-1, lags))
-        self._table = (impulses @ shapes.T).reshape(*impulses.shape[:2], -1)
+        rows = impulses.reshape(-1, lags)
+        shapes = _row_space(rows)
+        self._table = (rows @ shapes.T).reshape(*impulses.shape[:2], -1)
         earlier = samples[:, None] - 1 - np.arange(lags)
         self._weights = (shapes[:, earlier.clip(0)] * (earlier >= 0)).transpose(1, 0, 2).copy()
         self._fading = fading[:, :, None]

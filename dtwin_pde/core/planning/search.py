@@ -1,6 +1,6 @@
 """The best plan of one sample."""
 
-from itertools import repeat
+from itertools import count, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from dtwin_pde.core.planning.margins import Quantiles
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 from dtwin_pde.core.planning.programme import Programme, Rows, Solution
 
-_AS_CONCEDED = 1.05
+_MOST_ROUNDS = 6  # for a plan that would otherwise miss a bound by far, and soon
+_AS_CONCEDED, _BY_FAR = 1.05, 0.25
 _SHARES = np.linspace(1, 0, 9)  # of a new plan in a blend with the last
 
 
@@ -58,7 +59,7 @@ class Search:
             reserves = self._inputs.reserves(outlook, trial, quantiles)
         rows = Rows.joined([self._inputs.rows(outlook, self._first, reserves), *cuts])
         exact = trial.deviations is None and not any(cutter.spots for cutter in cutters)
-        for left in reversed(range(rounds)):
+        for done in count(1):
             solution = self._programme.solve(rows, active)
             variables, active = solution.variables, solution.active
             if exact:
@@ -68,10 +69,11 @@ class Search:
             trial, keys = Trial.of(outlook, variables), np.abs(active)
             edges = [cutter.edges(trial, keys) for cutter in cutters]
             misses = self._misses(edges, solution)
-            worst = [(miss > 0) & (miss == miss.max(axis=1, keepdims=True)) for miss in misses]
-            if not any(chosen.any() for chosen in worst):
+            if not any(miss.max() > 0 for miss in misses):
                 break
-            if left:
+            triples = zip(cutters, edges, misses, strict=True)
+            worst = [(miss > 0) & cutter.hottest(each, miss) for cutter, each, miss in triples]
+            if done < rounds or (done < _MOST_ROUNDS and any(map(_urgent, edges, misses))):
                 added = map(Cutter.rows, cutters, edges, repeat(variables), worst)
                 rows = Rows.joined([rows, *added])
             else:
@@ -79,6 +81,7 @@ class Search:
                 variables = outlook.start + share * (variables - outlook.start)
                 active = np.concatenate([active, *map(Cutter.keys, cutters, edges, worst)])
                 edges = edges if share > 0.5 else earlier
+                break
         standings = list(map(Cutter.standing, cutters, edges, repeat(solution.gave_way)))
         return Found(variables, active, edges, standings)
 
@@ -95,6 +98,10 @@ class Search:
             each.missed(solution.spared) - _AS_CONCEDED * excess
             for each, excess in zip(edges, conceded[1:], strict=True)
         ]
+
+
+def _urgent(edges: Edges, misses: Array) -> bool:
+    return bool(((misses > _BY_FAR * edges.width) & (edges.spare == 0)).any())
 
 
 def _best_share(before: list[Array], after: list[Array], edges: list[Edges]) -> float:
