@@ -41,7 +41,9 @@ def _holding(holding: HoldingFindings, findings: Findings) -> str:
         text += " at the prior's median"
     if count := holding["draws"]:
         text += f"; {round((1 - holding['share']) * count)} of {count} draws can"
-    return text + f", over {holding['levels']} levels of the loads" * (holding["levels"] > 1)
+    return text + f", over {holding['levels']} levels of loads and set points" * (
+        holding["levels"] > 1
+    )
 
 
 def _recovery(recovery: RecoveryFindings, case: Case) -> str:

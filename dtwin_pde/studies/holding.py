@@ -26,7 +26,7 @@ class Breach(NamedTuple):
 
 
 class Holding:
-    """The programmes for steady responses, each under fixed disturbances."""
+    """The programmes for steady responses, each under fixed disturbances and set points."""
 
     def __init__(self, objective: Objective, inputs: Sequence[str]) -> None:
         self._objective, self._inputs = objective, inputs
@@ -43,13 +43,13 @@ class Holding:
         objective, found = self._objective, dict[int, dict[Obstacle, Breach]]()
         wanted: dict[int, Array] = {}
         for k, each in enumerate(responses):
-            if (target := each.nearest(objective.tracked, objective.setpoint)) is not None:
+            if (target := each.nearest(objective.tracked)) is not None:
                 wanted[k] = np.vstack(
                     [each.balance, _less(each.outputs[objective.tracked], target)]
                 )
                 found[k] = {}
                 spare = len(objective.tracked) <= len(self._inputs)
-                if spare and not np.array_equal(target, objective.setpoint):
+                if spare and not np.array_equal(target, each.setpoint):
                     found[k]["plant"] = Breach({})
 
         def ask(obstacle: Obstacle, programmes: dict[int, Programme]) -> None:
@@ -63,7 +63,7 @@ class Holding:
         if self._limits:
             ask(
                 "input limits",
-                {k: Programme(wanted[k], b[:0], b[:, None]) for k, b in boxes.items()},
+                {k: Programme(wanted[k], b[:0], list(b[:, None])) for k, b in boxes.items()},
             )
         if objective.bounds:
             bounds = {k: [_rows(b, responses[k]) for b in objective.bounds] for k in found}
@@ -80,7 +80,7 @@ class Holding:
         their inputs. If `bounded`, the limits on outputs and on the field hold there too."""
         objective = self._objective
         tracked, box = response.outputs[objective.tracked], self._box(response)
-        errors = [np.array([row, -row]) for row in _less(tracked, objective.setpoint)]
+        errors = [np.array([row, -row]) for row in _less(tracked, response.setpoint)]
         hard = np.vstack([box, *(_rows(bound, response) for bound in objective.bounds if bounded)])
         if not errors:
             return None
@@ -104,7 +104,9 @@ class Holding:
 
 def _rows(bound: Bound, response: Response) -> Array:
     """Return those that must be at most 0."""
-    rows = response.outputs[[bound.output]] if bound.rows is None else bound.rows @ response.field
+    rows = (
+        response.outputs[bound.output][None] if bound.rows is None else bound.rows @ response.field
+    )
     return bound.sign * _less(rows, bound.limit)
 
 

@@ -10,7 +10,7 @@ from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.studies.holding import Breach, Holding
 from dtwin_pde.studies.holding_trials import Faults, Trials
-from dtwin_pde.studies.limit_draws import RARE, at_fault, load_levels, median_and_draws
+from dtwin_pde.studies.limit_draws import RARE, at_fault, extreme_levels, median_and_draws
 from dtwin_pde.studies.limit_records import HoldingFindings, Obstacle, Shortfall
 from dtwin_pde.studies.steady_check import SteadyReport, outside_limits
 from dtwin_pde.studies.steady_response import Response
@@ -25,8 +25,8 @@ def holding_report(
 
     So it does if any steady state will do.
     """
-    levels = load_levels(case, _MOST_LEVELS)
-    if levels is None or (steady and not steady.steady):
+    levels = extreme_levels(case, designer.objective, _MOST_LEVELS)
+    if not levels or (steady and not steady.steady):
         return None, []
     holding = Holding(designer.objective, case.system.inputs)
     trials = Trials(case, holding, levels, steady.steady if steady else None)
@@ -57,13 +57,13 @@ def _at_median(trials: Trials) -> tuple[list[Shortfall], list[str]] | None:
         if not (met := {k: v[obstacle] for k, v in verdicts.items() if v and obstacle in v}):
             continue
         level, nearest = max(met, key=lambda k: met[k].excess), None
+        at = trials.levels[level]
         if obstacle != "bounds":
-            nearest = trials.nearest(
-                median, level, responses[level], bounded=obstacle == "conflict"
-            )
+            nearest = trials.nearest(median, at, responses[level], bounded=obstacle == "conflict")
         shortfall = Shortfall(
             obstacle=obstacle,
-            disturbances=_named(case.system.disturbances, trials.levels[level, :-1]),
+            disturbances=_named(case.system.disturbances, at.disturbances),
+            setpoint=_named(case.control.setpoint, at.setpoint),
             values={str(bound): float(value) for bound, value in met[level].values.items()},
             nearest={} if nearest is None else _named(case.control.setpoint, nearest),
         )
@@ -75,13 +75,13 @@ def _at_median(trials: Trials) -> tuple[list[Shortfall], list[str]] | None:
 
 
 def _stated(case: Case, obstacle: Obstacle) -> str:
-    goal = "meets control.setpoint" if case.control.setpoint else "exists"
+    goal = "meets the set points" if case.control.setpoint else "exists"
     within = " within control.limits" * bool(case.control.limits)
     texts = {
-        "plant": "no steady state meets control.setpoint, whatever the inputs",
+        "plant": "no steady state meets the set points, whatever the inputs",
         "input limits": f"no steady state {goal}{within}",
         "bounds": f"no steady state{within} keeps the limits on outputs and the field",
-        "conflict": "the steady state at control.setpoint breaks a limit",
+        "conflict": "the steady state at the set points breaks a limit",
     }
     return "by the tangent, " * bool(case.system.nonlinear) + texts[obstacle]
 
@@ -93,7 +93,7 @@ def _sentence(trials: Trials, shortfall: Shortfall, breach: Breach, level: int) 
     if obstacle == "input limits" and level == 0 and trials.steady:
         # The check of the steady states has named the input.
         return held.strip() or "No set point near it was found that the limits allow."
-    timed = {"t": trials.levels[level, -1]} if system.signals and system.signals.timed else {}
+    timed = {"t": trials.levels[level].time} if system.signals and system.signals.timed else {}
     loads = _listed(shortfall["disturbances"] | timed)
     lead = ["at the prior's median"] * bool(len(system.parameters)) + [f"with {loads}"] * bool(
         loads
@@ -103,6 +103,8 @@ def _sentence(trials: Trials, shortfall: Shortfall, breach: Breach, level: int) 
         f"{value:.{_digits(value, bound.limit)}g} (the limit is {bound.limit:g})"
         for bound, value in breach.values.items()
     )
+    if trials.case.control.schedule and obstacle != "bounds":
+        lead.append(f"when it is to hold {_listed(shortfall['setpoint'])}")
     text = ", ".join([*lead, _stated(trials.case, obstacle)]) + f": {values}" * bool(values)
     return f"{text[0].upper()}{text[1:]}.{held}"
 

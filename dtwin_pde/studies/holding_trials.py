@@ -1,5 +1,6 @@
 """The steady responses of a case at each level of its loads, for the median and for draws."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +12,10 @@ from dtwin_pde.ranks import Ranks
 from dtwin_pde.runs.case import Case
 from dtwin_pde.studies.folds import Setting, quick_point
 from dtwin_pde.studies.holding import Holding
-from dtwin_pde.studies.limit_draws import DRAWS, median_and_draws
+from dtwin_pde.studies.limit_draws import DRAWS, Level, median_and_draws
 from dtwin_pde.studies.limit_records import Obstacle
 from dtwin_pde.studies.steady_response import Response, steady_response
 from dtwin_pde.systems.equations import Equations
-from dtwin_pde.systems.operation import Operation
 from dtwin_pde.systems.steady_balance import Steady
 
 _SMALL, _COSTLY = 100, 2000  # states; a draw at full order costs a factorisation
@@ -30,16 +30,11 @@ Faults = dict[Obstacle, list[str]]  # the limits that each obstacle breaks
 
 @dataclass(frozen=True)
 class Trials:
-    """What to try.
-
-    Attributes:
-        levels: rows of the disturbances and the time.
-        steady: for a nonlinear model, the steady state at the prior's median.
-    """
+    """`steady` is that of a nonlinear model, at the prior's median and the first level."""
 
     case: Case
     holding: Holding
-    levels: Array
+    levels: list[Level]
     steady: Steady | None
 
     def over_prior(self, model: Model, ranks: Ranks) -> list[Faults]:
@@ -70,35 +65,27 @@ class Trials:
         """Return them by level, where the system is defined and a steady state is found."""
         found, shared = {}, None
         for k, level in enumerate(self.levels):
-            try:
-                with np.errstate(all="ignore"):
-                    response = shared or self._response(
-                        parameters, level, reduced, self.case.operation
-                    )
-            except NumericalError:
-                continue
-            found[k] = response.under(level[:-1])
-            shared = None if self.case.system.signals or self.steady else response
+            if response := shared or self._response(parameters, level, reduced):
+                found[k] = response.under(level.disturbances, level.setpoint)
+                shared = None if self.case.system.signals or self.steady else response
         return found
 
     def nearest(
-        self, parameters: Array, level: int, response: Response, *, bounded: bool
+        self, parameters: Array, level: Level, response: Response, *, bounded: bool
     ) -> Array | None:
         """Like `Holding.nearest`. A nonlinear model is linearised there until that settles."""
-        wanted, last = self.case.operation.setpoint, None
+        last = None
         for _ in range(_MOST_TANGENTS):
             if (found := self.holding.nearest(response, bounded=bounded)) is None:
                 return None
             setpoint, inputs = found
             moved = np.inf if last is None else np.linalg.norm(setpoint - last)
-            if self.steady is None or moved <= _SETTLED * np.linalg.norm(setpoint - wanted):
+            if self.steady is None or moved <= _SETTLED * np.linalg.norm(setpoint - level.setpoint):
                 return setpoint
-            there, last = replace(self.case.operation, setpoint=setpoint, inputs=inputs), setpoint
-            try:
-                response = self._response(parameters, self.levels[level], None, there)
-            except NumericalError:
+            there = self._response(parameters, level._replace(setpoint=setpoint), None, inputs)
+            if there is None:
                 return None
-            response = response.under(self.levels[level, :-1])
+            response, last = there.under(level.disturbances, level.setpoint), setpoint
         return None
 
     @property
@@ -117,19 +104,23 @@ class Trials:
         return [faults.get(k) for k in range(len(draws))]
 
     def _response(
-        self, parameters: Array, level: Array, reduced: Model | None, operation: Operation
-    ) -> Response:
+        self, parameters: Array, level: Level, reduced: Model | None, inputs: Array | None = None
+    ) -> Response | None:
+        """`inputs` replace control.steady_inputs."""
         system, at = self.case.system, None
-        field = system.field if self._on_field else None
         if system.signals:
-            signals = system.signals.at(level[:-1], level[-1])
+            signals = system.signals.at(level.disturbances, level.time)
             parameters = system.parameters.with_signals(parameters, signals)
-        if reduced:
-            equations = Equations(reduced.small, parameters)
-            return steady_response(equations, None, field, reduced.lifting)
-        if self.steady:
-            setting = Setting(parameters, replace(operation, disturbances=level[:-1]))
-            if (point := quick_point(system, setting, self.steady.state)) is None:
-                raise NumericalError("no steady state was found")
-            at = setting.balance(system).steady(point)
-        return steady_response(Equations(system, parameters), at, field)
+        with suppress(NumericalError), np.errstate(all="ignore"):
+            if self.steady:
+                usual = self.case.operation
+                operation = replace(usual, disturbances=level.disturbances, setpoint=level.setpoint)
+                operation = operation if inputs is None else replace(operation, inputs=inputs)
+                setting = Setting(parameters, operation)
+                if (point := quick_point(system, setting, self.steady.state)) is None:
+                    return None
+                at = setting.balance(system).steady(point)
+            equations = Equations(reduced.small if reduced else system, parameters)
+            field = system.field if self._on_field else None
+            return steady_response(equations, at, field, reduced.lifting if reduced else None)
+        return None

@@ -26,7 +26,7 @@ def limit_report(
     case: Case, designer: Designer, steady: SteadyReport | None, ranks: Ranks, *, growing: bool
 ) -> tuple[LimitFindings, list[str]]:
     """`growing` is whether the small model has, and is right to have, an unstable mode anywhere."""
-    objective, problems = designer.objective, []
+    objective, problems = designer.objective, list[str]()
     findings = LimitFindings(controller=_controller(case, objective)) if case.system.inputs else {}
     limited = np.isfinite([objective.low, objective.high]).any()
     slowed = np.isfinite(objective.rates).any()

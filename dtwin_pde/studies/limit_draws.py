@@ -1,11 +1,13 @@
 """The plants and the loads for which `check` tries the limits."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import islice, product
+from typing import NamedTuple
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.sampling.inherited import Inherited
 from dtwin_pde.runs.case import Case
 
@@ -14,7 +16,15 @@ RARE = 0.01  # of the draws: fewer are not called a problem
 _MOST_NAMED = 4  # limits in one sentence
 _OPEN_ENDED_SAMPLES = 1000
 _MOST_SAMPLES = 100_000
-_MOST_RANGES = 4  # whose corners are all tried
+_MOST_CORNERS = 256
+
+
+class Level(NamedTuple):
+    """What a steady state depends on at one time, which is 0 unless a coefficient uses it."""
+
+    disturbances: Array
+    time: float
+    setpoint: Array
 
 
 def median_and_draws(case: Case, count: int) -> Array:
@@ -51,31 +61,46 @@ def load_course(case: Case, times: Array) -> Array | None:
     return np.tile(case.operation.disturbances, (len(times), 1))
 
 
-def load_levels(case: Case, most: int) -> Array | None:
-    """Return rows of the disturbances and the time: the first, and the extremes of the others.
+def extreme_levels(case: Case, objective: Objective, most: int) -> list[Level]:
+    """Return the first level of the run, and the extremes of the others, if they are known.
 
-    Where they only add loads to a linear system, whatever holds at the extremes holds in between.
+    For a linear system with constant coefficients, whatever holds at those holds in between.
     """
-    system, times = case.system, sample_times(case)
-    if len(times) == _MOST_SAMPLES and case.time.end:
-        times = np.linspace(0, case.time.end, _MOST_SAMPLES)
+    system, times, end = case.system, sample_times(case), case.time.end
+    if end is None:
+        times = np.concatenate(
+            [times, *(pairs[:, 0] for pairs in objective.agenda.schedule.values())]
+        )
+    elif len(times) == _MOST_SAMPLES:
+        times = np.linspace(0, end, _MOST_SAMPLES)
     if (course := load_course(case, times)) is None:
-        return None
-    timed = bool(system.signals and system.signals.timed)
-    rows = np.column_stack([course, times * timed])
+        return []
+    timed, count = bool(system.signals and system.signals.timed), len(system.disturbances)
+    rows = np.column_stack(
+        [course, times * timed, objective.setpoint_at(times, case.time.step or 0)]
+    )
     if not (case.plant and case.plant.disturbances):
-        ranges = [
-            case.reduction.ranges.get(name, [first])
-            for name, first in zip(system.disturbances, course[0], strict=True)
-        ]
-        if sum(len(ends) > 1 for ends in ranges) <= _MOST_RANGES:
-            rows = np.vstack([rows, [[*corner, 0.0] for corner in product(*ranges)]])
-    spans = np.ptp(rows, axis=0)
-    marks = [rows[:, spans > 0] / spans[spans > 0]]
+        rows = np.vstack([rows, *_corners(case, _extremes(rows, rows, most))])
+    marks = rows
     if system.signals:  # the extremes of a coefficient need not be those of its signal
-        weights = np.hstack(system.signals.weights(system.signals.at(rows[:, :-1], rows[:, -1])))
-        marks.insert(0, weights[:, np.ptp(weights, axis=0) > 0])
-    mixed = marks[-1] @ np.random.default_rng(0).normal(size=(marks[-1].shape[1], 4 * most))
-    scores = np.hstack([*marks, mixed])
+        weights = system.signals.weights(system.signals.at(rows[:, :count], rows[:, count]))
+        marks = np.hstack([*weights, rows])
+    return [Level(r[:count], r[count], r[count + 1 :]) for r in _extremes(rows, marks, most)]
+
+
+def _extremes(rows: Array, marks: Array, most: int) -> Array:
+    """Return the first row, and those where a mark, or else a mixture of them, is extreme."""
+    spans = np.ptp(marks, axis=0)
+    marks = marks[:, spans > 0] / spans[spans > 0]
+    mixed = marks @ np.random.default_rng(0).normal(size=(marks.shape[1], 4 * most))
+    scores = np.hstack([marks, mixed])
     places = [0, *np.column_stack([scores.argmax(axis=0), scores.argmin(axis=0)]).ravel()]
     return np.array(list(dict.fromkeys(map(tuple, rows[places])))[:most])
+
+
+def _corners(case: Case, rows: Array) -> list[Array]:
+    """Return the rows at each corner of reduction.ranges."""
+    names, ranges = case.system.disturbances, case.reduction.ranges
+    ends = [ranges.get(name, [first]) for name, first in zip(names, rows[0], strict=False)]
+    corners = islice(product(*ends), _MOST_CORNERS)
+    return [np.hstack([np.tile(at, (len(rows), 1)), rows[:, len(names) :]]) for at in corners]

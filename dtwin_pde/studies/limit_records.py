@@ -14,7 +14,7 @@ class ControllerFindings(TypedDict):
 
 
 class Shortfall(TypedDict):
-    """Why no steady state will do under these `disturbances`.
+    """Why no steady state will do under these `disturbances`, for this `setpoint`.
 
     Attributes:
         obstacle: "plant" if no inputs meet the set points; "input limits" if none within the limits
@@ -26,6 +26,7 @@ class Shortfall(TypedDict):
 
     obstacle: Obstacle
     disturbances: dict[str, float]
+    setpoint: dict[str, float]
     values: dict[str, float]
     nearest: dict[str, float]
 
@@ -33,7 +34,8 @@ class Shortfall(TypedDict):
 class HoldingFindings(TypedDict):
     """`median` has the worst case of each obstacle at the prior's median.
 
-    `share` of the `draws` meet any obstacle, at one or more of so many `levels` of the loads.
+    `share` of the `draws` meet any obstacle, at one or more of so many `levels` of the loads
+    and the set points.
     """
 
     median: list[Shortfall]

@@ -15,8 +15,8 @@ from dtwin_pde.studies.limit_draws import (
     DRAWS,
     RARE,
     at_fault,
+    extreme_levels,
     load_course,
-    load_levels,
     median_and_draws,
     sample_times,
 )
@@ -25,7 +25,7 @@ from dtwin_pde.studies.recovery import Escape, GrowingModes, Means
 from dtwin_pde.studies.steady_check import outside_limits
 from dtwin_pde.systems.linearisation import linearised
 from dtwin_pde.systems.steady import NoSteadyStateError, before_start
-from dtwin_pde.systems.system import Matrices, System
+from dtwin_pde.systems.system import Matrices
 
 _LARGE = 100  # states of the small model; each draw costs two eigenvalue problems
 _LARGE_DRAWS = 32
@@ -86,7 +86,7 @@ def _fates(
     shocks = np.random.default_rng(first).standard_normal((len(draws), matrices.root.shape[2], 1))
     shocks[0] *= bool(first)
     starts = (matrices.mean + matrices.root @ shocks)[:, :, 0]
-    tangents, others = matrices, _at_extremes(case, model.small, draws)
+    tangents, others = matrices, _at_extremes(case, designer, draws)
     if designer.points:
         tangents, others = _tangents(case, designer, matrices, starts)
     for k, start in enumerate(starts):
@@ -110,12 +110,12 @@ def _fate(case: Case, means: Means, versions: list[Matrices], start: Array) -> _
     return _Fate(unstable=True, blame=_blamed(case, means, escape))
 
 
-def _at_extremes(case: Case, small: System, draws: Array) -> list[Matrices]:
+def _at_extremes(case: Case, designer: Designer, draws: Array) -> list[Matrices]:
     """Return the systems with any signals held at the ends of their ranges."""
-    signals = case.system.signals
-    if signals is None or (levels := load_levels(case, _MOST_LEVELS)) is None:
+    if (signals := case.system.signals) is None:
         return []
-    rows = signals.at(levels[:, :-1], levels[:, -1])
+    levels, small = extreme_levels(case, designer.objective, _MOST_LEVELS), designer.model.small
+    rows = [signals.at(level.disturbances, level.time) for level in levels]
     return [small.evaluate(small.parameters.with_signals(draws, row)) for row in rows]
 
 

@@ -27,13 +27,15 @@ class Response:
     Attributes:
         balance: they are 0 at a steady state. There is one for each integrator.
         field: all values of the field, if they were asked for.
+        setpoint: the values that are wanted of it, after `under`.
     """
 
     balance: Array
     outputs: Array
     field: Array | None
+    setpoint: Array
 
-    def under(self, disturbances: Array) -> Response:
+    def under(self, disturbances: Array, setpoint: Array) -> Response:
         """Return the rows that act on (u, c, 1)."""
         known = np.append(1.0, disturbances)
 
@@ -42,9 +44,9 @@ class Response:
             return np.column_stack([free, _product(loads, known)])
 
         field = None if self.field is None else fixed(self.field)
-        return Response(fixed(self.balance), fixed(self.outputs), field)
+        return Response(fixed(self.balance), fixed(self.outputs), field, setpoint)
 
-    def nearest(self, tracked: list[int], setpoint: Array) -> Array | None:
+    def nearest(self, tracked: list[int]) -> Array | None:
         """Return the tracked outputs nearest to the set points under any inputs, after `under`.
 
         It is None if an integrator drifts whatever they are.
@@ -58,9 +60,9 @@ class Response:
             if abs(_product(balance, point)).max() > _CANCELLED * abs(balance[:, -1]).max():
                 return None
             moves = _product(moves, _cleaned(linalg.null_space(balance[:, :-1])))
-        error = setpoint - outputs @ point
+        error = self.setpoint - outputs @ point
         left = error - moves @ np.linalg.lstsq(moves, error, rcond=_CANCELLED)[0]
-        return setpoint - left * (abs(left) > _CANCELLED * abs(error).max(initial=0.0))
+        return self.setpoint - left * (abs(left) > _CANCELLED * abs(error).max(initial=0.0))
 
 
 def steady_response(
@@ -100,7 +102,9 @@ def steady_response(
         fixed = dense(field.boundary_values.at(equations.parameters))
         fixed = np.roll(np.pad(fixed, ((0, 0), (0, G.shape[1] - fixed.shape[1]))), inputs, axis=1)
         values = field.spread @ full[: len(field.free)] + widened(fixed)
-    return Response(widened(_product(inverse.left.T, G)), _product(C, states) + widened(H), values)
+    return Response(
+        widened(_product(inverse.left.T, G)), _product(C, states) + widened(H), values, np.empty(0)
+    )
 
 
 def _product(left: Array, right: Array) -> Array:

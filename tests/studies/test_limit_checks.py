@@ -180,6 +180,19 @@ def test_a_spare_input_makes_up_for_one_at_its_limit_until_a_later_load(unit):
     assert shortfall["nearest"] == {"z": pytest.approx(2.5)}
 
 
+def test_every_set_point_of_a_schedule_is_tried():
+    control = {"setpoint": {"z": 1}, "schedule": {"z": [[3, 4], [6, 0], [99, 9]]}}
+    findings = dt.check(case_of([[-1]], [[1]], limits={"u": (0, 3)}, **control))
+    (shortfall,) = findings["holding"]["median"]
+    assert (shortfall["setpoint"], shortfall["nearest"]) == ({"z": 4}, {"z": pytest.approx(3)})
+
+
+def test_a_posterior_given_as_the_prior_is_the_one_that_is_tried():
+    case = oven(end=200)
+    posterior = dt.run(case).posterior
+    assert dt.check(case.varied(inference=dt.Inference(prior=posterior)))["holding"]["share"] == 0
+
+
 def test_an_integrator_can_be_held_anywhere_unless_its_load_is_too_great():
     def holding(load):
         control = {"setpoint": {"z": 1e3}, "limits": {"u": (-1, 1)}}
