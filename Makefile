@@ -22,6 +22,7 @@ bench: .venv/.ready .venv-bench/.ready .venv-particles/.ready
 	$(BIN)/python benchmarks/extended_filter.py
 	$(BIN)/python benchmarks/ranks.py
 	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/predictive.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/endurance.py
 	$(BIN)/python benchmarks/logs.py
@@ -30,6 +31,7 @@ studies: .venv/.ready
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/studies.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/posteriors.py
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/faults.py
+	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/hot_spot.py
 
 meshes: .venv/.ready
 	$(BIN)/python -m pip install --quiet -c constraints.txt gmsh

@@ -16,7 +16,11 @@ from dolfinx import fem, mesh
 import dtwin_pde as dt
 
 
-def heat_sink(resolution):
+SENSORS = [dt.Sensor(name="base", point=[1.3, 1.4, 0]), dt.Sensor(name="fin", point=[0.1, 3.5, 2])]
+INITIAL = dt.Initial(mean=10, variance=4, correlation_length=3)
+
+
+def fins(resolution, sensors=SENSORS, initial=INITIAL):
     # A base with five fins, cut out of a box. Each rank holds the whole mesh.
     cells = resolution * np.array([13, 12, 10])
     block = mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [2.6, 4, 2]], cells)
@@ -31,22 +35,22 @@ def heat_sink(resolution):
     # The chip is a known disturbance, and a thermoelectric cooler beside it is the actuator.
     along = ufl.SpatialCoordinate(metal)
     chip = ufl.exp(-((along[0] - 1.3) ** 2 + (along[1] - 1.4) ** 2 + along[2] ** 2) / 0.3)
-    system = dt.form_system(
+    return dt.form_system(
         space,
         parameters={"convection": dt.LogUniform(0.002, 0.02), "capacity": dt.Uniform(1.5, 3.5)},
         mass=lambda p: p["capacity"] * y * v * ufl.dx,
         stiffness=lambda p: conduction + p["convection"] * y * v * ufl.ds,
         disturbances={"chip": 3 * chip * v * ufl.dx},
         actuators=[dt.Actuator(name="cooler", box=[[0.7, 1.9], [2.2, 3.4], [0, 0.2]], gain=-3.5)],
-        sensors=[
-            dt.Sensor(name="base", point=[1.3, 1.4, 0]),
-            dt.Sensor(name="fin", point=[0.1, 3.5, 2]),
-        ],
+        sensors=sensors,
         noise=dt.Noise(measurement_variance=0.04),
-        initial=dt.Initial(mean=10, variance=4, correlation_length=3),
+        initial=initial,
     )
+
+
+def heat_sink(resolution):
     return dt.Case(
-        system,
+        fins(resolution),
         dt.Time(step=2, end=160, update_every=5),
         dt.Inference(particles=500),
         dt.Control(setpoint={"base": 5}, limits={"cooler": (0, 15)}),

@@ -123,6 +123,12 @@ class Cutter:
         spare = np.maximum(1 - lead / np.maximum(checks, 1), 0.0) * width
         return Edges(nodes, rows, over, width, tolerance, borne, spare, slopes, reach, weights)
 
+    def again(self, edges: Edges, trial: Trial, active: Array) -> Edges:
+        """Like `edges`, unless the bound is far off under both plans."""
+        if self.spots and edges.over.max() < 0 and self.spots.clear(trial):
+            return edges
+        return self.edges(trial, active)
+
     def rows(self, edges: Edges, variables: Array, chosen: Array) -> Rows:
         """Return the tangents at the checks and nodes that are `chosen`, shape (T, J)."""
         checks, places = np.nonzero(chosen & (edges.reach > _OUT_OF_REACH))

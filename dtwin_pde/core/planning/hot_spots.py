@@ -8,6 +8,7 @@ from dtwin_pde.core.planning.keys import checks_in, nodes_in
 from dtwin_pde.core.planning.margins import Quantiles, Survey
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 
+_CLEAR = 2.5  # times the rough margins of the last plan
 _TERRITORIES = 8
 _REMEMBERED = 12  # nodes that have held a plan back; those of the first checks matter most
 
@@ -51,6 +52,12 @@ class HotSpots:
         earliest = nodes_in(active[np.argsort(checks_in(active), kind="stable")])
         remembered = list(dict.fromkeys(earliest.tolist()))[:_REMEMBERED]
         return np.array(sorted({*gauge.peaks(places, directions).tolist(), *remembered}))
+
+    def clear(self, trial: Trial) -> bool:
+        """Whether a plan stays so far from the limit that it needs no closer look."""
+        if self._survey is None:
+            return False
+        return bool((self._on_net(trial) + _CLEAR * np.abs(self._margins)).max() < 0)
 
     def hottest(self, rows: Array, values: Array) -> Array:
         """Mark the largest of `values`, shape (T, nodes), at each check and in each territory."""

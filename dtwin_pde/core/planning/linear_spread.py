@@ -6,7 +6,6 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.planning.extended_state import Extended, widened
 from dtwin_pde.core.planning.grid import Grid, interpolation
 from dtwin_pde.core.planning.reaction import Reaction
-from dtwin_pde.systems.covariance import square_root
 
 _TABLE_ENTRIES = 1_500_000  # that a sample reads; fewer checks get a spread of their own beyond it
 _FEWEST_CHECKS = 8
@@ -69,8 +68,7 @@ class SpreadTables:
             powers = _powers(F, max(grid.horizon, 2**_PROBE_POWER))
             free, covariances = _responses(readout, powers, noise, self._samples)
             self.from_error = free[:, 0, :, :states].copy()
-            roots = square_root(covariances)
-            self.noise_roots = roots[:, :, roots.any(axis=(0, 1))]
+            self.noise_roots = _narrow_roots(covariances)
             if count > 1:
                 growth = _growth(powers[_PROBE_POWER][1:], len(reaction.N))
                 impulses = readout @ _impulses(drive, powers, grid.horizon)
@@ -199,6 +197,14 @@ def _thinned(checks: Array, most: int) -> Array:
         return checks
     later = np.geomspace(1, checks[-1], max(most, _FEWEST_CHECKS) - 1)
     return np.union1d(0, checks[np.abs(checks[:, None] - later).argmin(axis=0)])
+
+
+def _narrow_roots(covariances: Array) -> Array:
+    """Return roots without the columns that hardly add to any variance."""
+    scale = np.sqrt(np.abs(np.diagonal(covariances, axis1=1, axis2=2)))[:, :, None] + 1e-150
+    values, vectors = np.linalg.eigh(_without(covariances / scale / scale.mT, 0.0))
+    roots = scale * vectors * np.sqrt(values.clip(0.0))[:, None]
+    return roots[:, :, values.max(axis=0) > _SHAPE_ACCURACY**2]
 
 
 def _row_space(matrix: Array) -> Array:

@@ -67,7 +67,7 @@ class Search:
                 edges = [each._replace(over=each.over + each.slopes @ moved) for each in edges]
                 break
             trial, keys = Trial.of(outlook, variables), np.abs(active)
-            edges = [cutter.edges(trial, keys) for cutter in cutters]
+            edges = list(map(Cutter.again, cutters, edges, repeat(trial), repeat(keys)))
             misses = self._misses(edges, solution)
             if not any(miss.max() > 0 for miss in misses):
                 break
