@@ -244,11 +244,11 @@ def test_the_allowance_covers_the_full_plant_without_waste(courses):
     for state, true, acting, elapsed in courses:
         own, allowance = gauge.rows(nodes) @ state, gauge.allowance(nodes, acting, elapsed)
         beyond.append([true[moving].max() - each.max() for each in (own, own + allowance)])
-        used.append(allowance[own.argmax()])
+        used.append(allowance[own.argmax()] / own.max())
     without, within = np.transpose(beyond)
     assert np.mean(without > 0) > 0.25
     assert np.mean(within > 0) < 0.02
-    assert np.median(used) < 3 * without.max()
+    assert np.median(used) < 0.03
 
 
 def test_the_set_up_serves_all_twins_and_does_not_depend_on_which_came_first():
