@@ -1,7 +1,10 @@
 """The likely cause of a run that diverged."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.spill_over import spill_over_at
 from dtwin_pde.core.twin import Twin
 from dtwin_pde.runs.case import Case
@@ -18,7 +21,7 @@ def likely_cause(case: Case, twin: Twin, log: Log, updates: int, stabilizing: fl
     saturated = [
         name
         for name, values in zip(system.inputs, late.T, strict=True)
-        if name in limits and np.isin(values, limits[name]).mean() > 0.5
+        if name in limits and _at_limit(values, limits[name]).mean() > 0.5
     ]
     if not system.inputs:
         return "The system has no inputs, so nothing acts on it."
@@ -44,3 +47,8 @@ def likely_cause(case: Case, twin: Twin, log: Log, updates: int, stabilizing: fl
         f"{far}Check that the prior covers the truth, that time.step resolves the growth, and "
         "what `dtwin check` reports."
     )
+
+
+def _at_limit(values: Array, ends: Sequence[float]) -> Array:
+    """A plan meets a limit only to the accuracy of its solver."""
+    return np.isclose(values[:, None], ends, rtol=0, atol=1e-6 * abs(values).max()).any(axis=1)
