@@ -14,6 +14,7 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.planning.along_outlook import AlongPredictor
 from dtwin_pde.core.planning.cuts import Cutter, Edges
 from dtwin_pde.core.planning.ensemble import Draws, Ensemble, EnsembleState
 from dtwin_pde.core.planning.gauges import Watch
@@ -93,7 +94,7 @@ class Planning:
 
     def predictor(self, gains: Gains, draws: Draws | None) -> Predictor:
         if self.designer.points or self.designer.model.small.signals:
-            raise InputError('control.method = "mpc" needs matrices that stay as they are')
+            return AlongPredictor(self.designer, self.watch, gains, draws)
         return LinearPredictor(self.designer, self.watch, gains, draws)
 
 

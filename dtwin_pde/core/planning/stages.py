@@ -1,0 +1,69 @@
+"""The horizon of a plan whose matrices change along it, cut into stages with one input each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dtwin_pde.arrays import Array
+from dtwin_pde.core.planning.grid import Grid
+from dtwin_pde.core.planning.outlook import Ahead
+
+_STAGES, _STAGES_OF_LARGE = 36, 18  # each costs a step of every draw, at every sample
+_VARIABLES, _VARIABLES_IF_STATED = 150, 300
+_FEWEST = 12
+
+
+def staged(horizon: int, inputs: int, delay: int, *, small: bool, stated: bool) -> Grid:
+    """The first stages last a sample, and later ones 2, 4, 8 and so on. Each ends with a check."""
+    count = min(_STAGES if small else _STAGES_OF_LARGE, _VARIABLES // inputs)
+    count = max(_VARIABLES_IF_STATED // inputs if stated and small else count, _FEWEST)
+    later = np.arange(count - count // 3)
+    for alike in range(len(later), 0, -1):
+        lengths = np.append(np.ones(delay + count // 3), 2.0 ** (later // alike))
+        if lengths.sum() >= horizon:
+            break
+    lengths[-1] = horizon
+    checks = np.union1d(0, lengths.cumsum().clip(0, horizon).astype(int))
+    return Grid(checks[1:] - 1, checks)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """S stages, between S + 1 checks.
+
+    Attributes:
+        times, known, setpoints: at the checks; `known` is (1, d).
+        lengths: in samples.
+        loads: the mean of (1, d) over each stage.
+    """
+
+    times: Array
+    known: Array
+    setpoints: Array
+    lengths: Array
+    loads: Array
+
+    @classmethod
+    def of(cls, checks: Array, time: float, step: float, ahead: Ahead) -> Stages:
+        """`ahead` may have a single row, if nothing will change."""
+        lengths, rows = np.diff(checks), np.minimum(checks, len(ahead.known) - 1)
+        known = ahead.known[rows]
+        loads = known[:-1]
+        if len(ahead.known) > 1:
+            loads = np.add.reduceat(ahead.known[: checks[-1]], checks[:-1]) / lengths[:, None]
+        return cls(time + step * checks, known, ahead.setpoints[rows], lengths, loads)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @cached_property
+    def starts(self) -> Array:
+        return self.lengths.cumsum() - self.lengths
+
+    def beyond(self, step: float) -> Stages:
+        """Return the sample after the last stage."""
+        last = Ahead(self.known[-1:], self.setpoints[-1:])
+        return Stages.of(np.arange(2), self.times[-1], step, last)
