@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import bdtrc, ndtri
+from scipy.special import betainc, ndtri
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.settings import Control
@@ -35,11 +35,11 @@ def limit_entries(
         entries["confidence"] = control.confidence
         entries["samples_without_plan"] = int((~series["planned"]).sum())
     for bound, history in zip(watch.bounds, watch.histories(series), strict=True):
-        alarmed = _during(twin.alarm_history, time, "limit", str(bound))
+        alarmed = _alarmed(twin.alarm_history, time, str(bound))
         kept = is_kept(history, control, alarmed)
         entries["limits"].append(history.report(bound, kept=kept))
         if not kept and len(notes) < _WARNED:
-            cause = _cause(case, twin, history, series.get("planned"), alarmed)
+            cause = _cause(case, twin, history, series.get("planned"), time, alarmed)
             notes.add(str(bound), f"The limit {bound} {_breach(history, control)} {cause}")
     return entries, list(notes.values())
 
@@ -55,12 +55,14 @@ def is_kept(history: History, control: Control, alarmed: Array) -> bool:
     if control.method != "mpc" or not over.any():
         return not over.any()
     lengths = np.diff(stretches(over))
-    trials = round(history.at_stake / lengths.mean())
+    # Weighted by length, since a slow crossing flickers and so makes many short stretches.
+    memory = (lengths**2).sum() / lengths.sum()
+    events, quiet = over.sum() / memory, (history.at_stake - over.sum()) / memory
+    repeated = betainc(events, quiet + 1, allowed) < _FALSE_ALARMS  # the binomial tail
     often = over.sum() > 2 * allowed * history.at_stake
-    repeated = bdtrc(len(lengths) - 1, trials, allowed) < _FALSE_ALARMS
     lasting = lengths.max() >= _LONG and over.sum() > (1 + allowed) / 2 * history.binds.sum()
-    foreseen = (over & alarmed).any()
-    return not (lasting or _ruled_out(history, control) or (often and (repeated or foreseen)))
+    conceded = np.diff(stretches(over & alarmed)).max(initial=0) >= (1 if often else _LONG / 2)
+    return not ((often and repeated) or lasting or conceded or _ruled_out(history, control))
 
 
 def _ruled_out(history: History, control: Control) -> bool:
@@ -81,20 +83,28 @@ def _breach(history: History, control: Control) -> str:
     )
 
 
-def _cause(case: Case, twin: Twin, history: History, planned: Array | None, alarmed: Array) -> str:
-    over = history.over
+def _cause(
+    case: Case, twin: Twin, history: History, planned: Array | None, time: Array, alarmed: Array
+) -> str:
+    over, replaced = history.over, bool(case.plant and case.plant.system)
 
     def mostly(flags: Array) -> bool:
         return bool(flags[over].mean() > 0.5)
 
-    if mostly(np.logical_and.accumulate(over)) and not over[-1]:
+    start = np.logical_and.accumulate(over)
+    worst_at_start = planned is not None and start[history.excess.argmax()]
+    if (mostly(start) or worst_at_start) and not start[-1]:
         return "The plant starts beyond it."
     if planned is None:
         return 'The Riccati input takes no notice of it: use control.method = "mpc".'
-    if faults := [alarm for alarm in twin.alarm_history if alarm.kind in _FAULTS]:
+    if faults := [
+        a for a in twin.alarm_history if a.kind in _FAULTS and a.raised <= time[over][-1]
+    ]:
         return f"The likely cause is the {faults[0].kind} alarm at time {faults[0].raised:g}."
     if mostly(~planned) or planned.mean() < 0.5:
         return f"There was no plan at {(~planned).sum()} samples; the alarm says why."
+    if replaced and ("prior" in twin.notes or "innovations" in twin.notes):
+        return "The twin's model does not fit plant.system, so its margins are too small."
     if "prior" in twin.notes:
         return "The prior holds the posterior back, so the twin misjudges the plant: widen it."
     if "innovations" in twin.notes:
@@ -112,7 +122,7 @@ def _cause(case: Case, twin: Twin, history: History, planned: Array | None, alar
             "The twin saw it too late to prevent it. Check that the process noise covers what "
             "disturbs the plant, and that control.horizon is long enough."
         )
-    if case.plant and case.plant.system:
+    if replaced:
         return "The twin did not see it: plant.system differs from its model where no sensor tells."
     return (
         "The twin did not see it: the true parameters or state lie outside its belief, where no "
@@ -121,10 +131,10 @@ def _cause(case: Case, twin: Twin, history: History, planned: Array | None, alar
     )
 
 
-def _during(alarms: list[Alarm], time: Array, kind: str, subject: str) -> Array:
+def _alarmed(alarms: list[Alarm], time: Array, name: str) -> Array:
     on = np.zeros(len(time), dtype=bool)
     for alarm in alarms:
-        if (alarm.kind, alarm.subject) == (kind, subject):
+        if (alarm.kind, alarm.subject) == ("limit", name):
             end = np.inf if alarm.cleared is None else alarm.cleared
             on |= (alarm.raised <= time) & (time < end)
     return on

@@ -18,7 +18,8 @@ from dtwin_pde.viz.time_plots import frame, mark_limits
 _BINDS = "#fdf1d8"
 _BAND = {"color": style.TWIN, "alpha": 0.25, "linewidth": 0}
 _STACKED_UP_TO = 1  # limits; more have their margins beside them
-_TITLE_WIDTH = 52  # characters
+_TITLE_WIDTH = 44  # characters
+_TITLE_GAP = 9  # points, which leave room for the bars of alarms
 _CLOSE_UP = 8.0  # times the lower quartile of the plant's distance from a limit that binds
 _FIELD_LABELS = {"upper": "highest value", "lower": "lowest value"}
 
@@ -36,11 +37,13 @@ def draw_limits(result: Result, path: Path) -> None:
             _draw_margin(margins, time, history)
             for axis in (values, margins):
                 _mark_stretches(axis, result, history, report)
-            values.set_title(textwrap.fill(report["name"], _TITLE_WIDTH), loc="left", weight="bold")
+            title = textwrap.fill(report["name"], _TITLE_WIDTH)
+            values.set_title(title, loc="left", pad=_TITLE_GAP, weight="bold")
             values.set_ylabel(
                 _FIELD_LABELS[report["side"]] if report["kind"] == "field" else "value"
             )
-            (values if columns == 1 else margins).set_title(_count(report), loc="right", size=9)
+            counted = values if columns == 1 else margins
+            counted.set_title(_count(report), loc="right", pad=_TITLE_GAP, size=9)
         for axis in axes[-columns:]:
             axis.set_xlabel("time")
         if len(reports) > len(shown):
@@ -70,13 +73,13 @@ def _draw_margin(axis: Any, time: Array, history: History) -> None:
     _mark_over(axis, time, distance, history.over)
     axis.axhline(0, **style.LIMIT)
     frame(axis, distance, np.zeros(1), margin[len(time) // 10 :])
-    label, (bottom, top) = "distance to the limit", axis.get_ylim()
+    label, (bottom, top) = "distance to\nthe limit", axis.get_ylim()
     near = np.abs(distance[history.binds])
     usual = np.quantile(near, 0.25) if len(near) else 0.0
     if usual and (reach := max(_CLOSE_UP * usual, history.worst_excess)) < top / 2:
         lowest = np.nanmin([0, *distance, *margin])
         axis.set_ylim(max(bottom, max(lowest, -reach) - 0.1 * reach), reach)
-        label += "\n(close-up)"
+        label += " (close-up)"
     axis.set_ylabel(label)
 
 
