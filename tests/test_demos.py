@@ -49,12 +49,18 @@ def test_control_clearly_beats_none(tmp_path, name, size, pictures):
     assert all((folder / f"{picture}.png").exists() for picture in pictures)
 
 
-def test_heater_board_holds_its_set_points(tmp_path):
-    assert float(re.search(r"ten minutes: (\S+) K", demo("heater_board", tmp_path))[1]) <= 0.5
+def test_heater_board_follows_its_schedule_within_its_limits(tmp_path):
+    assert "held back by T1 ≤ 50" in demo("heater_board", tmp_path)
     case = dt.load_case(ROOT / "demos/heater_board.toml")
-    u = dt.read_log(tmp_path / "results/heater_board-serve/trajectory.csv", case).u
-    assert u.min() >= 0
-    assert u.max() == 100
+    log = dt.read_log(tmp_path / "results/heater_board-serve/trajectory.csv", case)
+    for start, end, wanted in [(200, 300, [45, 35]), (720, 740, [50, 38]), (960, 1200, [40, 38])]:
+        assert abs(log.z[(start <= log.time) & (log.time <= end)] - wanted).max() < 0.7
+    assert log.z[log.time == 400, 0] > 47  # it has seen the change coming
+    assert log.z[:, 0].max() < 50.3  # the board reads in steps of 0.32
+    assert (log.z[:, 0] > 50).mean() < 0.02
+    assert log.u.min() >= 0
+    assert log.u.max() <= 100
+    assert abs(np.diff(log.u, axis=0, prepend=0)).max() == pytest.approx(2 * case.time.step)
 
 
 @pytest.mark.fenicsx

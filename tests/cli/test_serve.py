@@ -12,6 +12,9 @@ import dtwin_pde as dt
 
 CASE = dt.load_case("oscillator-unstable", {"inference.particles": 200})
 SERVE = ["serve", "oscillator-unstable", "--set", "inference.particles=200"]
+PLANNING = {"method": "mpc", "setpoint.z": 0, "output_limits.z": [-9, 3]}
+PLANNED = [f"--set=control.{key}={value}" for key, value in PLANNING.items()]
+SCHEDULE = {"z": [[5, 1], [6, 4]]}  # from sample 20, after the tests have killed the server
 MALFORMED = [
     "nonsense",
     "[1]",
@@ -22,6 +25,9 @@ MALFORMED = [
     '{"z": [1], "tme": 1}',
     '{"z": [1], "time": 0}',
     '{"z": [1], "time": [9]}',
+    '{"z": [1], "schedule": {"z": [[9, NaN]]}}',
+    '{"z": [1], "schedule": {"z": []}, "forecast": {"load": [[9, 1]]}}',
+    '{"z": [1], "schedule": {"z": ' + "[" * 900 + "]" * 900 + "}}",
     "[" * 100_000,
     "x" * 3_000_000,
 ]
@@ -29,8 +35,13 @@ MALFORMED = [
 
 @pytest.fixture(scope="module")
 def conversation():
-    z, u = closed_loop(CASE.twin(), CASE.simulated_plant(), 30)
-    return [json.dumps({"z": row}) for row in z.tolist()], u
+    settings = {f"control.{key}": value for key, value in PLANNING.items()}
+    settings |= {"inference.particles": 200, "control.schedule": SCHEDULE}
+    case = dt.load_case("oscillator-unstable", settings)
+    z, u = closed_loop(twin := case.twin(), case.simulated_plant(), 30)
+    requests = [{"z": row} for row in z.tolist()]
+    requests[0]["schedule"] = SCHEDULE
+    return list(map(json.dumps, requests)), u, twin.margins
 
 
 def start(folder, *flags, ranks=1):
@@ -44,10 +55,13 @@ def ask(process, line):
 
 
 def test_answers_match_the_twin_and_malformed_lines_change_nothing(tmp_path, conversation):
-    lines, u = conversation
-    done = dtwin(*SERVE, "--out", tmp_path, input="\n".join([*lines[:7], *MALFORMED, *lines[7:]]))
+    lines, u, margins = conversation
+    sent = "\n".join([*lines[:7], *MALFORMED, *lines[7:]])
+    done = dtwin(*SERVE, *PLANNED, "--out", tmp_path, input=sent)
     answers = [json.loads(line) for line in done.stdout.splitlines()]
-    assert [list(answer) for answer in answers[7:18]] == [["error"]] * len(MALFORMED)
+    assert [list(answer) for answer in answers[7:-23]] == [["error"]] * len(MALFORMED)
+    assert answers[-1]["margins"] == [vars(margin) for margin in margins]
+    assert [margin.binding for margin in margins] == [False, True]
     np.testing.assert_array_equal([answer["u"] for answer in answers if "u" in answer], u)
     np.testing.assert_array_equal(dt.read_log(tmp_path / "trajectory.csv", CASE).u, u)
 
@@ -69,14 +83,14 @@ def test_time_missing_values_and_applied_inputs_reach_the_log(tmp_path):
     ],
 )
 def test_every_answered_sample_survives(tmp_path, conversation, number, ranks):
-    lines, u = conversation
-    with start(tmp_path) as first:
+    lines, u, _ = conversation
+    with start(tmp_path, *PLANNED) as first:
         answers = [ask(first, line) for line in lines[:14]]
         first.send_signal(number)
         first.wait()
     with (tmp_path / "journal.jsonl").open("a") as journal:
         journal.write('{"request": {"z": [0.')
-    with start(tmp_path, "--resume", ranks=ranks) as second:
+    with start(tmp_path, *PLANNED, "--resume", ranks=ranks) as second:
         answers += [ask(second, line) for line in lines[14:]]
         second.stdin.close()
         assert second.wait() == 0

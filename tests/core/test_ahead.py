@@ -1,17 +1,17 @@
 """Schedules of set points and forecasts of disturbances."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import linalg, optimize
-from support import closed_loop
+from support import scalar_case
 
 import dtwin_pde as dt
 from dtwin_pde.io.archive import read_archive, write_archive
 
 STEP, HORIZON, TAIL, WEIGHT = 0.3, 25, 70, 0.05
 A, B, F, C = np.array([[0, 1], [-1, -1.0]]), np.array([0, 1.0]), np.array([0.5, -1]), np.eye(2)[0]
+SAMPLED = linalg.expm(STEP * np.vstack([np.column_stack([A, B, F]), np.zeros((2, 4))]))[:2]
+NONE = (-np.inf, np.inf)
 # 0.9 and 1.8 are a little later than the samples 3 and 6, by round-off; 2.5 is between samples.
 SCHEDULE, WANTED = {"x": [[1.8, 2], [4.5, -1]]}, np.repeat([0.5, 2, -1], [6, 9, 200])
 FORECAST, LOADS = {"load": [[0.9, 1.5], [2.5, -1]]}, np.repeat([0.2, 1.5, -1], [3, 6, 206])
@@ -28,9 +28,6 @@ def spring(delay=0, through=0.0, parameters=None, **control):
     )
     usual = {"method": "mpc", "horizon": HORIZON, "input_weight": WEIGHT, "setpoint": {"x": 0.5}}
     return dt.Case(system, dt.Time(STEP), dt.Inference(200), dt.Control(**usual | control))
-
-
-SAMPLED = linalg.expm(STEP * np.vstack([np.column_stack([A, B, F]), np.zeros((2, 4))]))[:2]
 
 
 def best_input(state, sent, loads, wanted, through, limits):
@@ -55,13 +52,17 @@ def best_input(state, sent, loads, wanted, through, limits):
     return optimize.lsq_linear(rows[:, 1:], -rows[:, 0], bounds, method="bvls", tol=1e-14).x[0]
 
 
-NONE = (-np.inf, np.inf)
-
-
 @pytest.mark.parametrize("limits", [NONE, (-1.6, 1.2)])
 @pytest.mark.parametrize(
     ("tracking", "delay", "through"),
-    [(True, 0, 0.0), (False, 0, 0.0), (True, 2, 0.0), (False, 2, 0.0), (True, 1, 0.7)],
+    [
+        (True, 0, 0.0),
+        (False, 0, 0.0),
+        (True, 2, 0.0),
+        (False, 2, 0.0),
+        (True, 1, 0.7),
+        (False, 0, 0.7),
+    ],
 )
 def test_the_input_is_the_best_for_what_is_known_ahead(tracking, delay, through, limits):
     aims = {"schedule": SCHEDULE} if tracking else {"setpoint": {}}
@@ -124,12 +125,8 @@ def test_a_forecast_is_only_an_expectation():
 
 def test_an_expression_is_a_forecast_too():
     expected = inputs_of(spring(forecast={"load": [[1, 1.5], [2.5, -1]]}).twin(), {}, 3)
-    whole = spring(forecast={"load": "where(t < 1, 0.2, where(t < 2.5, 1.5, -1))"}).twin()
-    ending = spring(
-        forecast={
-            "load": whole.updater.learning.designer.control.forecast["load"] + " + 0 * sqrt(4 - t)"
-        }
-    ).twin()
+    text = "where(t < 1, 0.2, where(t < 2.5, 1.5, -1))"
+    whole, ending = (spring(forecast={"load": text + end}).twin() for end in ("", "+0*sqrt(4-t)"))
     assert inputs_of(whole, {}, 3) == inputs_of(ending, {}, 3) == pytest.approx(expected)
     assert "not finite at time 4.2" in ending.notes["forecast"]
     assert "forecast" not in whole.notes
@@ -191,3 +188,65 @@ def test_plans_survive_a_checkpoint(tmp_path, news):
     write_archive(tmp_path / "twin.npz", "twin", 1, twin.snapshot())
     successor.restore(read_archive(tmp_path / "twin.npz", "twin", 1))
     assert inputs_of(successor, {}) == pytest.approx(inputs_of(twin, {}), abs=1e-12)
+
+
+def outputs_of(case, samples):
+    twin, plant, outputs = case.twin(), case.simulated_plant(), []
+    for _ in range(samples):
+        plant.advance(twin.step(plant.measure(), d=plant.d))
+        outputs.append(plant.outputs[0])
+    return np.array(outputs), twin
+
+
+@pytest.mark.parametrize(("confidence", "kept"), [(0.95, True), (0.5, False)])
+def test_margins_allow_for_a_forecast_load_whose_effect_is_still_unknown(confidence, kept):
+    case = spring(
+        parameters={"push": dt.Uniform(0.5, 1.5)},
+        **{"setpoint": {"x": 1}, "output_limits": {"x": (-np.inf, 1)}, "confidence": confidence},
+        forecast={"load": [[6, 2]]},
+    )
+    plant = dt.Plant({"push": 1.35}, disturbances={"load": "2 * (t > 5.9)"})
+    outputs, _ = outputs_of(case.varied(plant=plant), 23)
+    assert outputs[10:15] == pytest.approx(1, abs=0.03)
+    assert (outputs[20:].max() < 1) == kept
+
+
+def test_a_change_between_far_knots_leaves_the_limits_on_inputs_feasible():
+    limits = {"limits": {"u": (0, 3)}, "rate_limits": {"u": 0.5}, "output_limits": {"x": (-9, 1)}}
+    case = spring(schedule={"x": [[12, 8]]}, horizon=None, confidence=0.5, **limits)
+    plant = dt.Plant({}, disturbances={"load": 0})
+    outputs, twin = outputs_of(case.varied(time=dt.Time(0.02), plant=plant), 350)
+    assert not twin.alarm_history
+    assert outputs.max() < 1.001
+
+
+@pytest.mark.parametrize(
+    ("pairs", "limit", "verdict"),
+    [
+        ([[3, 0.5], [6, 3], [9, 20]], np.inf, "stabilised"),
+        ([[9, 20]], np.inf, "stabilised"),
+        ([[5, 3]], 1.0, "diverged"),
+    ],
+)
+def test_a_run_is_judged_by_the_set_points_in_force(pairs, limit, verdict):
+    aims = {"setpoint": {"z": 1}, "schedule": {"z": pairs}, "limits": {"u": (-limit, limit)}}
+    case = scalar_case(0.6, end=11, control=dt.Control(input_weight=0.01, **aims))
+    assert dt.run(case).summary["verdict"] == verdict
+
+
+def test_a_nonlinear_run_is_measured_from_the_steady_state_in_force():
+    system = dt.matrix_system(
+        **{"parameters": {}, "states": ["h"], "rates": ["u - sqrt(h)"], "measurements": ["h"]},
+        noise=dt.Noise(1e-6),
+        initial=dt.Initial(1.0),
+    )
+    control = dt.Control(setpoint={"z": 2}, schedule={"z": [[0, 1], [4, 4]]}, input_weight=0.01)
+    result = dt.run(dt.Case(system, dt.Time(0.1, 5), control=control, plant=dt.Plant({})))
+    assert result.series["steady_inputs"][:, 0] == pytest.approx(np.repeat([1, 2], [40, 11]))
+    assert result.series["deviation"][[39, 40, 50]] == pytest.approx([0, 3, 0], abs=0.02)
+    assert result.summary["verdict"] == "stabilised"
+
+
+def test_the_reduction_expects_the_largest_set_point():
+    scheduled, fixed = spring(schedule={"x": [[1, -7], [2, 3]]}), spring(setpoint={"x": 7})
+    assert scheduled.model.workload == fixed.model.workload != spring().model.workload
