@@ -114,6 +114,8 @@ class Cutter:
             spread, trial.deviations, columns, rows, excess
         )
         width, checks = spread.onto_checks @ width, outlook.grid.checks[:, None]
+        if weights is not None:  # so that the tolerance is not at the cost of the confidence
+            width[1:] *= 1 + _NEAR
         over += width + spread.onto_checks @ shift
         tolerance += (_NEAR + _FAR / outlook.grid.horizon * checks) * width
         if self._bearable is None:

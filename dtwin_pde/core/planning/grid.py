@@ -19,6 +19,7 @@ _MOST_GROWTH = 1e6  # of an unstable mode over the horizon; more would drown the
 _VARIABLES, _VARIABLES_OF_LARGE, _VARIABLES_IF_STATED = 100, 48, 300
 _FEWEST_KNOTS, _FEW_KNOTS = 12, 24
 _LONGEST_OF_LARGE = 500
+_HELD = np.array([0.06, 0.2, 0.5])  # checks after the last knot, in lengths of the plan
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Grid:
     """Samples count from the present one, which is 0.
 
     Attributes:
-        knots: where the plan corrects the Riccati input. Between them the correction is linear.
+        knots: where the plan chooses inputs. They are linear in between, and held after the last.
         checks: where it checks the limits, from 0 to the horizon. A check sees the input of the
             sample before it.
     """
@@ -44,6 +45,8 @@ class Grid:
         knots = seen = thinning(length, count)
         if small:
             seen = np.union1d(knots, (knots[1:] + knots[:-1]) // 2)
+        if not stated:  # else a plan could put off for ever what it must pay in the end
+            seen = np.union1d(seen, knots[-1] + np.ceil(length * _HELD).astype(int))
         return cls(knots, np.union1d(0, 1 + np.union1d(seen, seen + delay)))
 
     @cached_property
@@ -53,18 +56,12 @@ class Grid:
     @cached_property
     def hats(self) -> Array:
         """Map values at the knots to those of every sample before the horizon."""
-        samples = np.arange(self.horizon)
-        return interpolation(samples, self.knots) * (samples <= self.knots[-1])[:, None]
+        return interpolation(np.arange(self.horizon), self.knots)
 
     @cached_property
-    def steered(self) -> slice:
-        """The checks that see an input of the plan."""
-        return slice(1, int(np.searchsorted(self.checks, self.knots[-1] + 1)) + 1)
-
-    @cached_property
-    def after_knots(self) -> Array:
-        """Marks the checks that see the input of a knot."""
-        return np.isin(self.checks - 1, self.knots)
+    def steered(self) -> Array:
+        """The places of the checks that see the input of a knot."""
+        return np.searchsorted(self.checks, self.knots + 1)
 
     @cached_property
     def durations(self) -> Array:

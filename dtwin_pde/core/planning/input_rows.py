@@ -10,11 +10,11 @@ from dtwin_pde.core.planning.margins import Quantiles
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 from dtwin_pde.core.planning.programme import Rows
 
-_MOST_RESERVED = 0.4  # of an input's room
+_MOST_RESERVED = 0.3
 
 
 class InputRows:
-    """Rates hold from one check to the next."""
+    """Rates hold from one knot to the next."""
 
     def __init__(self, objective: Objective, watch: Watch, step: float) -> None:
         self._objective, self._watch = objective, watch
@@ -36,37 +36,41 @@ class InputRows:
         free, count = self._of_limits(outlook, outlook.free), len(self._limited)
         low, high = low - free, high - free
         if len(self._slow):
-            own = outlook.free[1, self._watch.inputs][self._slow]
-            low[0, count:], high[0, count:] = (end[self._slow] - own for end in first)
+            low[0, count:], high[0, count:] = (end[self._slow] - free[0, count:] for end in first)
         if reserves is not None:
-            low[1:], high[1:] = low[1:] + reserves[1:], high[1:] - reserves[1:]
+            low[1:], high[1:] = low[1:] + reserves[0, 1:], high[1:] - reserves[1, 1:]
         return Rows(slopes, low.ravel(), high.ravel(), keys, np.zeros(len(keys)))
 
     def reserves(self, outlook: Outlook, trial: Trial, quantiles: Quantiles) -> Array | None:
-        """Return the room that later inputs must leave for the feedback that margins count on."""
-        spread, watch = outlook.spread, self._watch
+        """Return the room that later inputs leave at each end, for the feedback of the margins.
+
+        It is at most a share of the way from the limit to the input that the plan would end with.
+        """
+        spread, watch, last = outlook.spread, self._watch, outlook.grid.steered[-1]
         if spread is None or not len(self._columns):
             return None
         columns = slice(watch.inputs.start, watch.size)
         units = np.eye(watch.size)[self._columns, columns]
-        widths = (
-            spread.onto_checks @ quantiles.margins(spread, trial.deviations, columns, units).width
+        widths = quantiles.margins(spread, trial.deviations, columns, units).width
+        final = (
+            outlook.free[last, self._columns]
+            + outlook.slopes[last, self._columns] @ outlook.preferred
         )
-        return np.minimum(
-            widths[outlook.grid.steered], _MOST_RESERVED * (self._high - self._low) / 2
-        )
+        final = final.clip(self._low, self._high)
+        rooms = np.array([final - self._low, self._high - final])[:, None]
+        return np.minimum(spread.onto_checks[outlook.grid.steered] @ widths, _MOST_RESERVED * rooms)
 
     def _tabulated(self, outlook: Outlook) -> tuple[Array, Array, Array, Array]:
         grid, slopes = outlook.grid, self._of_limits(outlook, outlook.slopes)
         spans = np.ones(slopes.shape[:2])
-        spans[:, len(self._limited) :] = grid.durations[grid.steered, None]
-        keys = keys_of(0, np.arange(spans.shape[1]), np.arange(len(spans))[:, None] + 1)
+        spans[1:, len(self._limited) :] = np.diff(grid.knots)[:, None]
+        keys = keys_of(0, np.arange(spans.shape[1]), grid.steered[:, None])
         flat = slopes.reshape(-1, slopes.shape[2])
         return flat, spans * self._low, spans * self._high, keys.ravel()
 
     def _of_limits(self, outlook: Outlook, watched: Array) -> Array:
         """Return the limited inputs, and the changes of the slow ones; their first is 0 to u."""
-        inputs = watched[outlook.grid.steered, self._watch.inputs]
+        inputs = watched[:, self._watch.inputs][outlook.grid.steered]
         if not len(self._slow):
             return inputs[:, self._limited]
         changes = np.diff(inputs[:, self._slow], axis=0, prepend=0.0)

@@ -22,7 +22,6 @@ _FAR = 1e30  # DAQP's infinity
 _INFEASIBLE, _OUT_OF_TIME = -1, -7
 # Giving way costs the inverse square of these, times what it would cost to keep a row by inputs.
 _SPARE_GIVE, _LIMIT_GIVE = 3e-2, 1e-3
-_BETWEEN_KNOTS = 0.1  # of an input's range
 _NONE = np.empty(0, dtype=int), np.empty(0)
 
 
@@ -87,7 +86,7 @@ class Programme:
         if not self._soft and (solution := self._attempt(rows, sizes, guess)):
             return solution
         self._soft = True
-        if solution := self._attempt(self._eased(rows), sizes, guess):
+        if solution := self._attempt(rows, sizes, guess):
             return solution
         raise PlanningError("its inputs would have to be too large to compute")
 
@@ -157,12 +156,6 @@ class Programme:
             -_LIMIT_GIVE * greatest[bounds] / np.sqrt(self._grid.durations[checks])
         )
         return columns
-
-    def _eased(self, rows: Rows) -> Rows:
-        """Between knots, a plan may be unable to hold an input exactly at its limit."""
-        between = (bounds_in(rows.keys) == 0) & ~self._grid.after_knots[checks_in(rows.keys)]
-        room = np.where(between, _BETWEEN_KNOTS * (rows.high - rows.low), 0.0)
-        return rows._replace(low=rows.low - room, high=rows.high + room)
 
 
 def _signs(rows: Rows, active: Array) -> Array:
