@@ -89,7 +89,7 @@ def _ends(given: object) -> tuple[float, float]:
     ends = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(ends, list | tuple) and len(ends) == 2:
         numbers = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
-        if numbers and ends[0] < ends[1]:
+        if numbers and ends[0] < ends[1] and not any(1e300 < abs(end) < np.inf for end in ends):
             return float(ends[0]), float(ends[1])
     raise InputError(
         f"the limits must be [low, high], with low below high, not {given!r}; "

@@ -76,7 +76,7 @@ class FieldCoordinates:
             )
 
     def _note_if_rough(self, subject: str, reads: Matrix, nodes: Nodes, error: FieldError) -> None:
-        lasting = (nodes.errors @ error.weights(error.usual + error.sizes / 2, np.inf)).max()
+        lasting = (nodes.errors @ error.weights(error.usual, np.inf)).max()
         if lasting > _ROUGH * (reads @ error.reach).max():
             basis = self._model.basis
             remedy = "lower reduction.tolerance"

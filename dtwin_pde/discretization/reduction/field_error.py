@@ -20,7 +20,7 @@ from dtwin_pde.systems.system import System
 
 _HALVINGS = 5  # of the first step: noise drives the modes outside a basis, which are mostly fast
 _FIRST_SAMPLE = 2 * _HALVINGS - 1  # its place among the times
-_SAFETY = 1.5  # for the parameters and the courses of the inputs that were not tried
+_SAFETY = 2.0  # for the parameters and the courses of the inputs that were not tried
 _DEVIATIONS = 2.0  # of the random parts
 
 
@@ -29,8 +29,8 @@ class FieldError:
     """A bound that nearly always holds, for each value of the field:  table · weights.
 
     Attributes:
-        table: its columns are the lasting error for each of (1, d, u), the passing one after
-            a step in each, and that from the start and the noise at each of the `times` or later.
+        table: its columns are the error after a unit step in each of (1, d, u), and then that
+            from the start and the noise at each of the `times` or later.
         reach: the size of the value itself, in those experiments.
         usual: the (1, d, u) that the errors count from.
         sizes: of the steps to expect.
@@ -43,11 +43,10 @@ class FieldError:
     sizes: Array
 
     def weights(self, acting: Array, elapsed: float) -> Array:
-        held, width = np.abs(acting - self.usual), len(acting)
+        """They follow only inputs of an unexpected size, or a plan would chase its own margin."""
         weights = np.zeros(self.table.shape[1])
-        weights[:width], weights[width : 2 * width] = held, np.maximum(held, self.sizes)
-        passed = int(self.times[1:].searchsorted(elapsed * (1 + 1e-9)))
-        weights[2 * width + passed] = 1.0
+        weights[: len(acting)] = np.maximum(np.abs(acting - self.usual), self.sizes)
+        weights[len(acting) + self.times[1:].searchsorted(elapsed * (1 + 1e-9))] = 1.0
         return weights
 
 
@@ -108,5 +107,6 @@ def _compared(
     offset = about - projection.trial @ (projection.dual.T @ about)
     later = np.maximum.accumulate(fading[::-1])[::-1]
     later += _DEVIATIONS * np.sqrt(noise) + _SAFETY * abs(offset)
-    lasting, passing = abs(steps[-1]), abs(steps - steps[-1]).max(axis=0)
-    return np.column_stack([_SAFETY * lasting, _SAFETY * passing, later.T, reach + abs(about)])
+    # An input that has lasted may be taken away, or given anew.
+    driven = np.maximum(np.abs(steps), np.abs(steps - steps[-1])).max(axis=0)
+    return np.column_stack([_SAFETY * driven, later.T, reach + abs(about)])
