@@ -23,7 +23,7 @@ _OUT_OF_REACH, _WEAK = 1e-9, 0.3  # of the inputs' greatest effect on a node
 _NEAR, _FAR = 0.03, 0.5  # the share of its margin that a plan may miss, now and at the horizon
 _ROUND_OFF, _SOFT = 1e-8, 1e-4  # relative errors of a plan, with firm rows and with soft ones
 _VISIBLE = 3.0  # standard deviations of the estimate
-_STRAINED = 0.25  # of a margin
+_STRAINED, _BAD_LUCK = 0.25, 1.5  # margins
 
 
 class Standing(IntEnum):
@@ -44,6 +44,7 @@ class Edges(NamedTuple):
         spare: the part of the width that later samples can still make up for, by learning.
         slopes: of the value at σ̂, shape (T, J, V).
         reach: their length, over that at the check where it is greatest.
+        soon: marks the checks up to the first at which the inputs have a fair effect.
         weights: as in `Margins`.
     """
 
@@ -56,6 +57,7 @@ class Edges(NamedTuple):
     spare: Array
     slopes: Array
     reach: Array
+    soon: Array
     weights: Array | None
 
     def missed(self, spared: float) -> Array:
@@ -105,25 +107,27 @@ class Cutter:
         lengths = np.sqrt(np.einsum("tjv,tjv->tj", slopes, slopes))
         reach = lengths / (lengths.max(axis=0) + 1e-300)
         tolerance = np.full(over.shape, _ROUND_OFF * (abs(self._limit) + np.abs(over).max()))
+        checks = outlook.grid.checks[:, None]
+        lead = checks[(reach >= _WEAK).argmax(axis=0), 0]
+        effects = slopes, reach, checks <= lead
         if spread is None:
             none = np.zeros(over.shape)
-            return Edges(nodes, rows, over, none, tolerance, 0.0, none, slopes, reach, None)
+            return Edges(nodes, rows, over, none, tolerance, 0.0, none, *effects, None)
 
         excess = self.spots.excess if self.spots else 0.0
-        shift, width, weights = self._quantiles.margins(
+        shift, width, learnable, weights = self._quantiles.margins(
             spread, trial.deviations, columns, rows, excess
         )
-        width, checks = spread.onto_checks @ width, outlook.grid.checks[:, None]
+        width = spread.onto_checks @ width
         if weights is not None:  # so that the tolerance is not at the cost of the confidence
             width[1:] *= 1 + _NEAR
         over += width + spread.onto_checks @ shift
         tolerance += (_NEAR + _FAR / outlook.grid.horizon * checks) * width
         if self._bearable is None:
             self._bearable = np.maximum(over.max(axis=1, keepdims=True), 0.0)
-        lead = checks[(reach >= _WEAK).argmax(axis=0), 0]
         borne = (checks < lead) * np.minimum(self._bearable, width)
-        spare = np.maximum(1 - lead / np.maximum(checks, 1), 0.0) * width
-        return Edges(nodes, rows, over, width, tolerance, borne, spare, slopes, reach, weights)
+        spare = np.maximum(1 - lead / np.maximum(checks, 1), 0.0) * (spread.onto_checks @ learnable)
+        return Edges(nodes, rows, over, width, tolerance, borne, spare, *effects, weights)
 
     def again(self, edges: Edges, trial: Trial, active: Array) -> Edges:
         """Like `edges`, unless the bound is far off under both plans."""
@@ -159,16 +163,23 @@ class Cutter:
         return chosen
 
     def standing(self, edges: Edges, gave_way: bool) -> Standing:
-        """Unless the programme `gave_way`, only what no input can change is beyond hope."""
-        over = edges.over - edges.tolerance
+        """Unless the programme `gave_way`, only what no input can change is beyond hope.
+
+        The first checks may be over by bad luck, so they are judged by the margin that was left
+        for them when they could still be changed.
+        """
+        over, reached = edges.over - edges.tolerance, edges.reach > _OUT_OF_REACH
         if not gave_way:
-            over = np.where(edges.reach > _OUT_OF_REACH, 0.0, over)
+            over = np.where(reached, 0.0, over)
         if not over.max() > 0:
             return Standing.KEPT
         blur = edges.rows @ self._outlook.readout[self._gauge.columns] @ self._root
         noise = _VISIBLE * np.linalg.norm(blur, axis=1) + _SOFT * np.abs(over).max()
-        if (over > edges.width + noise).any():
+        luck = np.where(edges.reach < _WEAK, (edges.soon * edges.width).max(axis=0), 0.0)
+        broken = over > edges.width + np.maximum(noise, _BAD_LUCK * luck)
+        strained = over > _STRAINED * np.maximum(edges.width, 2 * luck) + edges.spare
+        if self._outlook.spread is None:  # then nothing tells how much noise to expect
+            broken, strained = broken & reached, broken
+        if broken.any():
             return Standing.BROKEN
-        counted = (edges.reach >= _WEAK) | (edges.reach <= _OUT_OF_REACH)
-        strained = counted & (over > _STRAINED * edges.width + edges.spare)
-        return Standing.STRAINED if self._outlook.spread and strained.any() else Standing.KEPT
+        return Standing.STRAINED if strained.any() else Standing.KEPT

@@ -19,6 +19,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.riccati import DISCOUNT, solve_riccati, spectral_radius
+from dtwin_pde.core.control.targets import Feedforward
 from dtwin_pde.core.planning.ensemble import Draws
 from dtwin_pde.core.planning.extended_state import Extended, extended_state
 from dtwin_pde.core.planning.gauges import Watch
@@ -52,7 +53,9 @@ class LinearPredictor:
         self._tables: SpreadTables | None = None
         counted_on = self._G
         if watch.gauges and control.confidence > 0.5:
-            future = reaction(designer, stack, gains.K, draws)
+            future = reaction(
+                designer, stack, gains.K, draws, _steady_input(designer, gains, draws)
+            )
             self._tables = SpreadTables(system, grid, future, model.small.states)
             counted_on = future.K
         self._drive_gain = self._G - counted_on
@@ -149,6 +152,15 @@ class LinearOutlook:
 
     def about(self, variables: Array) -> None:
         return None
+
+
+def _steady_input(designer: Designer, gains: Gains, draws: Draws | None) -> Array | None:
+    """Return the input that holds the case's set points, unless the disturbances are unknown."""
+    inputs = len(gains.K)
+    if draws is None and designer.model.system.disturbances:
+        return None
+    demands = np.append(draws.forcing[inputs:] if draws else 1.0, designer.objective.setpoint)
+    return Feedforward(designer, gains).target_map()[-inputs:] @ demands
 
 
 def _least_feedback(twin: Sampled, input_weight: Array, otherwise: Array) -> Array:

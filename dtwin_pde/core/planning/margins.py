@@ -16,11 +16,13 @@ class Margins(NamedTuple):
     """Of J rows, at the U checks of a `Spread`. The quantile is shift + width above σ̂'s value.
 
     Attributes:
+        learnable: the part of the width that knowing σ would remove.
         weights: those of each draw's deviation in the quantile's gradient, shape (U, M, J).
     """
 
     shift: Array
     width: Array
+    learnable: Array
     weights: Array | None
 
 
@@ -60,7 +62,8 @@ class Quantiles:
         squares = self.normal**2 * np.einsum("ujr,ujr->uj", noise, noise)
         scale = 1 + excess / self.normal
         if deviations is None:
-            return Margins(0 * squares, scale * np.sqrt(squares), None)
+            none = np.zeros(squares.shape)
+            return Margins(none, scale * np.sqrt(squares), none, None)
         values, count = deviations[:, :, columns] @ rows.T, deviations.shape[1]
         shift = values.sum(axis=1) / count
         values = values - shift[:, None]
@@ -71,7 +74,8 @@ class Quantiles:
         parametric = np.maximum(student**2 * variance, tail.clip(0.0) ** 2)
         root = np.sqrt(parametric + squares)
         pull = scale * parametric / variance / ((count - 1) * root)
-        return Margins(shift, scale * root, 1 / count + pull[:, None] * values)
+        weights = 1 / count + pull[:, None] * values
+        return Margins(shift, scale * root, scale * (root - np.sqrt(squares)), weights)
 
     def survey(
         self, spread: Spread, deviations: Array | None, columns: slice, rows: Array, values: Array

@@ -14,7 +14,7 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
-from dtwin_pde.core.planning.along_outlook import AlongPredictor
+from dtwin_pde.core.planning.along_predictor import AlongPredictor
 from dtwin_pde.core.planning.cuts import Cutter, Edges
 from dtwin_pde.core.planning.ensemble import Draws, Ensemble, EnsembleState
 from dtwin_pde.core.planning.gauges import Watch

@@ -30,11 +30,13 @@ class Reaction(NamedTuple):
     R: Array
 
 
-def reaction(designer: Designer, stack: Sampled, K: Array, draws: Draws | None) -> Reaction:
+def reaction(
+    designer: Designer, stack: Sampled, K: Array, draws: Draws | None, steady: Array | None = None
+) -> Reaction:
     """`stack` is the system at σ̂, followed by those of any draws.
 
     A gain whose answer to noise alone would not fit within the input limits promises too much, so
-    a gentler one takes its place.
+    a gentler one takes its place. `steady` is the input that it will be near, if that is known.
     """
     A, B, C = stack.A[0], stack.B[0], stack.C[0]
     Q, R = (np.nanmean(noise, axis=0) for noise in (stack.Q, stack.R))
@@ -48,7 +50,7 @@ def reaction(designer: Designer, stack: Sampled, K: Array, draws: Draws | None) 
             weights = designer.state_weight(C), factor * designer.input_weight
             with suppress(NotStabilizableError):
                 K = solve_riccati(DISCOUNT * A, DISCOUNT * B, *weights)[1]
-        if _fits(designer, A + B @ K, K, expected):
+        if _fits(designer, A + B @ K, K, expected, steady):
             break
     return Reaction(K, N, Q, R)
 
@@ -74,12 +76,16 @@ def _mismatch(stack: Sampled, draws: Draws | None) -> Array | float:
     return (errors @ errors.mT).mean(axis=0)
 
 
-def _fits(designer: Designer, closed: Array, K: Array, news: Array) -> bool:
+def _fits(designer: Designer, closed: Array, K: Array, news: Array, steady: Array | None) -> bool:
     objective, width = designer.objective, ndtri(designer.control.confidence)
     states, change = accumulated(closed, news), K @ closed - K
     inputs = np.einsum("ij,jk,ik->i", K, states, K)
     changes = np.diagonal(change @ states @ change.T + K @ news @ K.T)
-    rooms = (objective.high - objective.low) / 2, objective.rates * designer.model.step
+    room = (objective.high - objective.low) / 2
+    if steady is not None:
+        nearer = np.minimum(steady - objective.low, objective.high - steady)
+        room = np.where(nearer > 0, nearer, room)
+    rooms = room, objective.rates * designer.model.step
     return all(
         (width**2 * variances <= (_SHARE * room) ** 2).all()
         for variances, room in zip((inputs, changes), rooms, strict=True)

@@ -101,7 +101,7 @@ class Search:
 
 
 def _urgent(edges: Edges, misses: Array) -> bool:
-    return bool(((misses > _BY_FAR * edges.width) & (edges.spare == 0)).any())
+    return bool(((misses > _BY_FAR * edges.width) & edges.soon).any())
 
 
 def _best_share(before: list[Array], after: list[Array], edges: list[Edges]) -> float:

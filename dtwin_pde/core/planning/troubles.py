@@ -10,7 +10,7 @@ from dtwin_pde.core.control.bounds import Bound
 from dtwin_pde.core.planning.cuts import Standing
 
 _CALM = 5  # samples without trouble, after which its alarm is cleared
-_PATIENCE = 10  # samples in a row with too small a margin; fewer are just bad luck
+_PATIENCE = 15  # samples in a row with too small a margin; fewer are just bad luck
 
 
 class Trouble(NamedTuple):
