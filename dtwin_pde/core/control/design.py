@@ -8,6 +8,7 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control import waiting
 from dtwin_pde.core.control.closed_loop import ClosedLoop, Sampled
 from dtwin_pde.core.control.objective import Objective
 from dtwin_pde.core.control.observers import OBSERVERS
@@ -33,6 +34,8 @@ class Gains:
     With signals, K is for their values `signals`. The feedback law finds it as they change, by
     `Designer.design_under`, which guards it with the posterior draws `rivals`. For a nonlinear
     model they are the disturbances and the set points, and K is for the steady state at `stand_in`.
+
+    While `waiting`, K is a gentle gain that may not stabilise the model at `estimate`.
     """
 
     estimate: Array
@@ -42,6 +45,7 @@ class Gains:
     signals: Array | None = None
     rivals: Array | None = None
     stand_in: Array | None = None
+    waiting: bool = False
 
     @property
     def designed_at(self) -> Array:
@@ -60,8 +64,9 @@ class Designer:
     Near a parameter value at which a slow mode is barely reachable or barely visible, the
     cost-to-go explodes, and the gain spends a great deal on a mode that the plant probably does
     not have. Such a gain is *wild*: its cost-to-go is over five times that of most posterior
-    draws. A wild or failed gain is replaced by that of one of the cheaper draws. Holding back more
-    often than that costs more than it saves when the plant really is unstable.
+    draws. A wild or failed gain is replaced by that of one of the cheaper draws.
+
+    A sound gain may still be early, if it fights an instability that is in doubt: see `waiting`.
     """
 
     def __init__(self, model: Model, control: Control, notes: Notes) -> None:
@@ -156,14 +161,17 @@ class Designer:
             none = np.zeros((len(self.input_weight), len(self._state_weight)))
             self._last = Gains(estimate, none, None, self.held, None, posterior.draws(_RIVALS))
         else:
-            self._last = self._solved(estimate, self.held, lambda: posterior.draws(_RIVALS))
+            twin = self.sampled(estimate, self.scheme)
+            gains = self._solved(twin, estimate, self.held, lambda: posterior.draws(_RIVALS))
+            self._last = self._weighed(gains, twin, posterior)
+        self._note_waiting(self._last)
         return self._last
 
     def design_under(self, gains: Gains, signals: Array) -> Gains:
         """Return the gains of the same estimate, for signals that stay at these values."""
         assert gains.rivals is not None
-        rivals = gains.rivals
-        K = self._solved(gains.designed_at, gains.held, lambda: rivals, signals).K
+        rivals, twin = gains.rivals, self.sampled(gains.designed_at, self.scheme, None, signals)
+        K = self._solved(twin, gains.designed_at, gains.held, lambda: rivals, signals).K
         self._last = replace(gains, K=K, signals=signals)
         return self._last
 
@@ -185,15 +193,37 @@ class Designer:
         self._vetted_cost = state.vetted_cost
         self._last = state.gains
         self.held = state.gains.held
+        self._note_waiting(state.gains)
+
+    def _note_waiting(self, gains: Gains) -> None:
+        self.notes.revise(waiting.TOPIC, waiting.NOTE if gains.waiting else None)
+
+    def _weighed(self, gains: Gains, twin: Sampled, posterior: Posterior) -> Gains:
+        """Return the gains, unless it is too early to start a fight or to give one up."""
+        last = self._last.K if self._last else None
+        failed = any(each and each.held is not None for each in (gains, self._last))
+        # Limits on the plant are kept by a plan, which needs a gain that stabilises σ̂.
+        if failed or self.objective.bounds or not (gains.K.size and np.isfinite(twin.A).all()):
+            return gains
+
+        def plants(count: int) -> Sampled:
+            return self.sampled(posterior.draws(count), self.scheme)
+
+        weights = self.state_weight(twin.C), self.input_weight
+        choice = waiting.Dilemma(self.model, self.objective, gains.estimate, twin, *weights, plants)
+        if last is not None and choice.should_persist(gains.K, last):
+            return replace(gains, K=last)
+        gentle = choice.gain_to_wait_with(gains.K, last)
+        return gains if gentle is None else replace(gains, K=gentle, waiting=True)
 
     def _solved(
         self,
+        twin: Sampled,
         estimate: Array,
         held: Array | None,
         draws: Callable[[], Array],
         signals: Array | None = None,
     ) -> Gains:
-        twin = self.sampled(estimate, self.scheme, None, signals)
         K = self._safe_feedback(twin, estimate, draws, signals) if twin.B.size else twin.B.T
         L = self._safe_injection(twin) if self.observer.fixed_gain else None
         if held is not None and (working := np.isnan(held)).any():
