@@ -7,26 +7,18 @@ moves by its own equations under the plan's inputs, and by its own tangent under
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.control.closed_loop import Sampled
-from dtwin_pde.core.control.design import Designer
-from dtwin_pde.core.planning.ensemble import Draws
-from dtwin_pde.core.planning.flow import Flow, Layout, Tangents
-from dtwin_pde.core.planning.gauges import Watch
-from dtwin_pde.core.planning.goal import Rest
-from dtwin_pde.core.planning.reaction import accumulated, reaction
-from dtwin_pde.core.planning.readout import Readout
+from dtwin_pde.core.planning.flow import Tangents
+from dtwin_pde.core.planning.models import Models
 from dtwin_pde.core.planning.stages import Stages
 from dtwin_pde.core.planning.sweeps import matvec
 from dtwin_pde.core.planning.track import Track
-from dtwin_pde.systems.covariance import square_root
 
 _LEASH = 10.0  # median deviations; a plant that strays further would have given itself away
-_NOTICEABLE = 1.5  # of a factor on the input weight
 
 
 @dataclass(frozen=True)
@@ -50,169 +42,148 @@ class AlongSpread:
         return both.reshape(*both.shape[:2], -1) @ table.reshape(len(table), -1, table.shape[3])
 
 
-class _Loop(NamedTuple):
-    """At σ̂, for each stage: the tangent, the feedback, and the sensors at its end."""
+class Strays:
+    """The deviations from one track, under the feedback `gains`.
 
-    A: Array
-    B: Array
-    Q: Array
-    K: Array
-    C: Array
-    R: Array
-
-    def filtered(self, k: int, P: Array, mismatch: Array | float) -> tuple[Array, Array]:
-        """Return the observer's gain at the end of a stage, and its covariance after that."""
-        P = self.A[k] @ P @ self.A[k].T + self.Q[k] + mismatch
-        seen = self.C[k] @ P
-        N = np.linalg.solve(self.R[k] + seen @ self.C[k].T, seen).T
-        P = P - N @ seen
-        return N, (P + P.T) / 2
-
-
-class Hedge:
-    """What the spreads between two updates share.
-
-    Attributes:
-        noise_root: of the process, averaged over σ̂ and the draws.
+    `root` is that of the observer's covariance, and `offsets` are as in `Ensemble`.
     """
 
     def __init__(
-        self, designer: Designer, watch: Watch, layout: Layout, estimate: Array, draws: Draws | None
-    ) -> None:
-        self._designer, self._layout, self._draws = designer, layout, draws
-        small, parameters = designer.model.small, draws.parameters if draws else estimate[None]
-        blank = np.zeros((1, layout.states, 1))
-        matrices = small.evaluate(parameters, initial=(blank, blank))
-        self._R, self.noise_root = np.nanmean(matrices.R, axis=0), None
-        if (root := matrices.noise_root) is not None:
-            self.noise_root = square_root(np.nanmean(root @ root.mT, axis=0, keepdims=True))
-        self._flow = Flow(designer, layout, parameters[1:] if draws else parameters)
-        self._centre = Flow(designer, layout, estimate[None], self.noise_root)
-        own = designer.model, watch, layout
-        self._readout = Readout(*own, self._flow.matrices, parameters[1:] if draws else parameters)
-        self._sensors = Readout(*own, self._centre.matrices, estimate[None])
-
-    def caution(self, rest: Rest, sample: Stages) -> float:
-        """Return the factor on the input weight, for the feedback that margins may count on."""
-        size, R, at = self._layout.sampled, self._designer.input_weight, rest.state[None]
-        flows = [self._centre, self._flow] if self._draws else [self._centre]
-        parts = zip(*(flow.tangents(sample, at, at) for flow in flows), strict=True)
-        A, B, offsets, noise = (np.concatenate(each, axis=1)[0, :, :size] for each in parts)
-        F = offsets[:, :, None] * np.eye(sample.known.shape[1])[0]
-        C = self._sensors.output_slopes(at, sample.known[0]) + self._sensors.noise
-        stack = Sampled(A[..., :size], B, C[..., :size], noise[:1, :, :size], self._R[None], F)
-        K = reaction(self._designer, stack, rest.K[:, :size], self._draws).K
-        # The gain is the best for the factor at which the two parts of its cost pull equally.
-        closed = stack.A[0] + B[0] @ K
-        of_states, of_inputs = (
-            B[0].T @ accumulated(closed.T, weight) @ closed
-            for weight in (rest.W[:size, :size], K.T @ R @ K)
-        )
-        factor = np.linalg.norm(of_states) / np.linalg.norm(of_inputs + R @ K)
-        return float(factor) if _NOTICEABLE < factor < np.inf else 1.0
-
-    def spread(
         self,
+        models: Models,
         stages: Stages,
         track: Track,
         steps: Tangents,
         gains: Array,
-        moves: Array,
-        start: tuple[Array, Array | None],
-    ) -> AlongSpread:
-        """`moves` give the plan's change of x. `start` is the observer's root, and the offsets."""
-        (root, offsets), size, table = start, self._layout.size, None
-        C = track.readouts[1:, : len(self._R)] + self._sensors.noise
-        R = self._R / stages.lengths[:, None, None]
-        loop = _Loop(steps.A[:, 0], steps.B[:, 0], steps.noise[:, 0], gains, C, R)
-        P = np.pad(root @ root.T, (0, size - len(root)))
-        if offsets is None:
-            corrections, later = [], P
-            for k in range(len(stages)):
-                N, later = loop.filtered(k, later, 0.0)
-                corrections.append(N)
-            N = np.array(corrections)
+        root: Array,
+        offsets: Array | None,
+    ) -> None:
+        self._models, self._stages, self._track, self._K = models, stages, track, gains
+        self._A, self._B, self._Q = steps.A[:, 0], steps.B[:, 0], steps.noise[:, 0]
+        self._C = track.readouts[1:, : len(models.R)] + models.readout.noise
+        self._R = models.R / stages.lengths[:, None, None]
+        self._N = np.empty_like(self._C.mT)
+        self._P = start = np.pad(root @ root.T, (0, models.layout.size - len(root)))
+        self._deviations: Array | None = None
+        if models.drawn and offsets is not None:
+            self._own = models.drawn[0].tangents(stages, track.states, track.ends)
+            self._deviations, self._lasting = self._simulated(offsets)
         else:
-            own = self._flow.tangents(stages, track.states, track.ends)
-            deviations, N, lasting = self._strayed(stages, track, loop, own, P, offsets)
-            watched, readouts = self._readout.along(stages, track.states[:, None] + deviations)
-            table = self._responses(loop, own, N, readouts, track.readouts, moves)
-            table[..., 0] += watched - track.watched[:, None]
-            table = _held(table, lasting)
-        covariances = track.readouts @ _covariances(loop, N, P) @ track.readouts.mT
-        return AlongSpread(np.eye(len(covariances)), _roots(covariances), table)
+            for k in range(len(stages)):
+                self._filter(k, 0.0)
+        self._covariances = self._from_noise(start)
 
-    def _strayed(
-        self, stages: Stages, track: Track, loop: _Loop, own: Tangents, P: Array, offsets: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the draws' deviations, the observer's gains, and the checks that each lasts."""
-        layout, flow, readout = self._layout, self._flow, self._readout
-        states, count = layout.states, len(offsets)
-        deviations, estimates = (
-            np.zeros((len(stages) + 1, count, layout.size)),
-            np.zeros((count, layout.size)),
-        )
-        deviations[0, :, :states], corrections = offsets, []
+    @property
+    def answers(self) -> Array:
+        """The root mean square of what the feedback adds to each stage's inputs."""
+        last = self._models.layout.last
+        squares = np.abs(np.diagonal(self._covariances, axis1=1, axis2=2)[1:, last])
+        if self._deviations is not None:
+            squares = squares + (self._deviations[1:, :, last] ** 2).mean(axis=1)
+        return np.sqrt(squares)
+
+    def spread(self, moves: Array) -> AlongSpread:
+        """`moves` give the plan's change of x, as a function of (1, ξ)."""
+        track, table = self._track, None
+        if self._models.drawn and self._deviations is not None:
+            states = track.states[:, None] + self._deviations
+            watched, readouts = self._models.drawn[1].along(self._stages, states)
+            table = self._responses(readouts, moves)
+            table[..., 0] += watched - track.watched[:, None]
+            table = _held(table, self._lasting)
+        roots = _roots(track.readouts @ self._covariances @ track.readouts.mT)
+        return AlongSpread(np.eye(len(roots)), roots, table)
+
+    def _filter(self, k: int, mismatch: Array | float) -> None:
+        """Find the observer's gain at the end of a stage. The twin will learn, so it does react."""
+        P = self._A[k] @ self._P @ self._A[k].T + self._Q[k] + mismatch
+        seen = self._C[k] @ P
+        self._N[k] = np.linalg.solve(self._R[k] + seen @ self._C[k].T, seen).T
+        P -= self._N[k] @ seen
+        self._P = (P + P.T) / 2
+
+    def _simulated(self, offsets: Array) -> tuple[Array, Array]:
+        """Return the draws' deviations at the checks, and for how many of those each lasts."""
+        models, track, count = self._models, self._track, len(offsets)
+        assert models.drawn is not None
+        deviations = np.zeros((len(track.states), count, models.layout.size))
+        deviations[0, :, : models.layout.states], estimates = offsets, np.zeros_like(deviations[0])
         alive, lasting = np.ones(count, dtype=bool), np.ones(count, dtype=int)
-        for k, before in enumerate(deviations[:-1]):
-            inputs, answers = track.states[k + 1, layout.last], estimates @ loop.K[k].T
-            if flow.linear:
-                ends = (
-                    matvec(own.A[k], track.states[k] + before) + own.B[k] @ inputs + own.offset[k]
-                )
-            else:
-                starts = np.tile(track.states[k], (count, 1))
-                starts[:, :states] += before[:, :states]
-                ends = flow.after(stages, k, starts, inputs)
-                ends += matvec(own.A[k, :, :, states:], before[:, states:])
-            after = ends - track.ends[k] + matvec(own.B[k], answers)
+        for k, (before, after) in enumerate(pairwise(deviations)):
+            answers = estimates @ self._K[k].T
+            after[:] = self._unanswered(k, before) + matvec(self._own.B[k], answers)
             alive &= np.isfinite(after).all(axis=1)
             after[~alive] = 0.0
-            sizes = np.abs(after[alive] if alive.any() else after)
-            leash = _LEASH * (
-                np.partition(sizes, len(sizes) // 2, axis=0)[len(sizes) // 2]
-                + np.sqrt(np.abs(P.diagonal()))
-            )
-            after = after.clip(-leash, leash)
-            driven = answers @ loop.B[k].T
-            errors = (after - before @ loop.A[k].T - driven) * alive[:, None]
-            N, P = loop.filtered(k, P, errors.T @ errors / count)
-            readings = readout.outputs(track.states[k + 1] + after, stages.known[k + 1])
-            readings += after @ self._sensors.noise.T - track.watched[k + 1, : len(self._R)]
-            alive &= np.isfinite(readings).all(axis=1)
-            estimates = estimates @ loop.A[k].T + driven
-            estimates += (readings - estimates @ loop.C[k].T) @ N.T
+            # The lost ones count as the furthest.
+            usual = np.sort(np.abs(after), axis=0)[min(count // 2 + (~alive).sum(), count - 1)]
+            leash = _LEASH * (usual + np.sqrt(np.abs(self._P.diagonal())))
+            after[:] = np.minimum(np.maximum(after, -leash), leash)
+            driven = answers @ self._B[k].T
+            errors = (after - before @ self._A[k].T - driven)[alive]
+            self._filter(k, errors.T @ errors / count)
+            seen = models.drawn[1].outputs(track.states[k + 1] + after, self._stages.known[k + 1])
+            seen += after @ models.readout.noise.T - track.watched[k + 1, : len(models.R)]
+            alive &= np.isfinite(seen).all(axis=1)
+            estimates = estimates @ self._A[k].T + driven
+            estimates += (seen - estimates @ self._C[k].T) @ self._N[k].T
             estimates[~alive] = after[~alive] = 0.0
-            deviations[k + 1] = after
             lasting += alive
-            corrections.append(N)
-        return deviations, np.array(corrections), lasting
+        return deviations, lasting
 
-    def _responses(
-        self, loop: _Loop, own: Tangents, N: Array, readouts: Array, central: Array, moves: Array
-    ) -> Array:
-        """Return what the plan's `moves` add to the watched deviations, by the tangents."""
-        count, (checks, size, width), outputs = own.A.shape[1], moves.shape, len(self._R)
+    def _unanswered(self, k: int, before: Array) -> Array:
+        """Return the deviations after a stage, under the track's own input."""
+        assert self._models.drawn is not None
+        flow, own, track, layout = (
+            self._models.drawn[0],
+            self._own,
+            self._track,
+            self._models.layout,
+        )
+        inputs, starts = track.states[k + 1, layout.last], track.states[k] + before
+        if flow.linear:
+            return matvec(own.A[k], starts) + own.B[k] @ inputs + own.offset[k] - track.ends[k]
+        past = slice(layout.states, None)
+        starts[:, past] = track.states[k, past]
+        ends = flow.after(self._stages, k, starts, inputs)
+        return ends + matvec(own.A[k, :, :, past], before[:, past]) - track.ends[k]
+
+    def _responses(self, readouts: Array, moves: Array) -> Array:
+        """Return what the `moves` add to the watched deviations, by the tangents."""
+        models, own, (checks, size, width) = self._models, self._own, moves.shape
+        count, outputs = own.A.shape[1], len(models.R)
         table = np.zeros((checks, count, readouts.shape[2], width))
         states, estimates = np.zeros((2, count, size, width))
-        last, noise = self._layout.last, self._sensors.noise
-        for k in range(checks - 1):
-            used = slice(1 + (k + 1) * self._layout.inputs)  # later variables have had no effect
-            plan, planned = moves[k, :, used], moves[k + 1, last, used]
-            answers = loop.K[k] @ estimates[..., used]
+        for k, (A, B) in enumerate(zip(self._A, self._B, strict=True)):
+            used = slice(1 + (k + 1) * B.shape[1])  # later variables have had no effect yet
+            plan, later = moves[k, :, used], moves[k + 1, :, used]
+            planned, answers = later[models.layout.last], self._K[k] @ estimates[..., used]
             moved = own.A[k] @ (states[..., used] + plan) + own.B[k] @ (answers + planned)
-            moved -= loop.A[k] @ plan + loop.B[k] @ planned
-            guessed = loop.A[k] @ estimates[..., used] + loop.B[k] @ answers
-            sizes = np.nan_to_num(np.sqrt(np.einsum("mij,mij->m", moved, moved)))
+            moved -= A @ plan + B @ planned
+            guessed = A @ estimates[..., used] + B @ answers
+            sizes = np.sqrt(np.einsum("mij,mij->m", moved, moved))
             leash = _LEASH * np.sort(sizes)[count // 2]
-            if leash and sizes.max() > leash:
+            if leash and (sizes > leash).any():
                 shrunk = (leash / np.maximum(sizes, leash))[:, None, None]
                 moved, guessed = shrunk * moved, shrunk * guessed
-            later = moves[k + 1, :, used]
-            seen = readouts[k + 1] @ (moved + later) - central[k + 1] @ later
-            guessed += N[k] @ (seen[:, :outputs] + noise @ moved - loop.C[k] @ guessed)
-            states[..., used], estimates[..., used], table[k + 1, ..., used] = moved, guessed, seen
+            seen = readouts[k + 1] @ (moved + later) - self._track.readouts[k + 1] @ later
+            news = seen[:, :outputs] + models.readout.noise @ moved - self._C[k] @ guessed
+            states[..., used], estimates[..., used] = moved, guessed + self._N[k] @ news
+            table[k + 1, ..., used] = seen
         return table
+
+    def _from_noise(self, start: Array) -> Array:
+        """Return the covariance at each check, from the state's error and the noise to come."""
+        A, N, size = self._A, self._N, len(start)
+        fed_back, seen = self._B @ self._K, N @ self._C
+        F = np.block([[A, fed_back], [seen @ A, A + fed_back - seen @ A]])
+        process = np.concatenate([np.broadcast_to(np.eye(size), seen.shape), seen], axis=1)
+        added = process @ self._Q @ process.mT
+        added[:, size:, size:] += N @ self._R @ N.mT
+        joint, covariances = np.pad(start, (0, size)), [start]
+        for transition, noise in zip(F, added, strict=True):
+            joint = transition @ joint @ transition.T + noise
+            covariances.append(joint[:size, :size])
+        return np.array(covariances)
 
 
 def _held(table: Array, lasting: Array) -> Array:
@@ -220,20 +191,6 @@ def _held(table: Array, lasting: Array) -> Array:
     for draw in np.flatnonzero(lasting < len(table)):
         table[lasting[draw] :, draw] = table[lasting[draw] - 1, draw]
     return table if np.isfinite(table.sum()) else np.where(np.isfinite(table), table, 0.0)
-
-
-def _covariances(loop: _Loop, N: Array, start: Array) -> Array:
-    """Return that of the deviation at each check, from the state's error and the noise to come."""
-    size, fed_back, seen = len(start), loop.B @ loop.K, N @ loop.C
-    F = np.block([[loop.A, fed_back], [seen @ loop.A, loop.A + fed_back - seen @ loop.A]])
-    process = np.concatenate([np.broadcast_to(np.eye(size), seen.shape), seen], axis=1)
-    added = process @ loop.Q @ process.mT
-    added[:, size:, size:] += N @ loop.R @ N.mT
-    joint, covariances = np.pad(start, (0, size)), [start]
-    for transition, noise in zip(F, added, strict=True):
-        joint = transition @ joint @ transition.T + noise
-        covariances.append(joint[:size, :size])
-    return np.array(covariances)
 
 
 def _roots(covariances: Array) -> Array:

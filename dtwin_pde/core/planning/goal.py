@@ -115,7 +115,7 @@ class Goals:
     def costs(
         self, goal: Goal, lengths: Array, track: Array, outputs: Array, C: Array
     ) -> tuple[Array, Array]:
-        """Return the forms that `backward` takes, for changes of a track with these outputs."""
+        """Return the forms of a `Quadratic`, for changes of a track with these outputs."""
         size, R, errors = self._layout.size, self._designer.input_weight, track - goal.states
         weighted = C.mT @ self._output_weight
         pulls = matvec(weighted, outputs - goal.outputs) + errors @ self._unmeasured

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
 from dtwin_pde.core.planning.along_predictor import AlongPredictor
+from dtwin_pde.core.planning.caution import debts_after, widening
 from dtwin_pde.core.planning.cuts import Cutter, Edges
 from dtwin_pde.core.planning.ensemble import Draws, Ensemble, EnsembleState
 from dtwin_pde.core.planning.gauges import Watch
@@ -58,10 +60,14 @@ class Margin:
 
 @dataclass(frozen=True)
 class Memory:
-    """What one plan leaves for the next, across updates too. `active` is as in `Found`."""
+    """What one plan leaves for the next, across updates too.
+
+    `debts` widen the margins of each bound, and `active` is as in `Found`.
+    """
 
     misfit: Misfit
     troubles: Troubles
+    debts: Sequence[float]
     course: Course | None = None
     active: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
@@ -112,12 +118,15 @@ class Planner:
         self._ensemble = Ensemble(model, draws) if draws else None
         self._inputs = InputRows(designer.objective, planning.watch, model.step)
         misfit = Misfit.none(model.small.states, len(model.system.outputs))
-        self.memory = Memory(misfit, Troubles.none(len(self._bounds)))
+        self.memory = Memory(misfit, Troubles.none(len(self._bounds)), [0.0] * len(self._bounds))
         self._found: Found | None = None
 
     def observe(self, sample: Sample) -> None:
         if self._ensemble:
             self._ensemble.observe(sample)
+
+    def take_over(self, earlier: Planner) -> None:
+        self.memory, self._found = earlier.memory, earlier._found
 
     def compare(self, sample: Sample, watcher: KalmanFilter) -> None:
         """Note how well the filter that has just taken the sample foresaw it."""
@@ -139,12 +148,13 @@ class Planner:
         if until is not None:
             late = LATE if time.perf_counter() > until else ""
             failure = max(ranks.gather(lambda: failure or late))
-        misfit, troubles = self.memory.misfit, self.memory.troubles
+        misfit, troubles, debts = self.memory.misfit, self.memory.troubles, self.memory.debts
         if failure:
-            self.memory, self._found = Memory(misfit, troubles.after_failure(failure)), None
+            self.memory, self._found = Memory(misfit, troubles.after_failure(failure), debts), None
             return now.riccati + now.probe
         course, self._found = outlook.course(found.variables), found
-        self.memory = Memory(misfit, troubles.after(found.standings), course, found.active)
+        debts = debts_after(debts, found.edges, found.standings, self.planning.quantiles)
+        self.memory = Memory(misfit, troubles.after(found.standings), debts, course, found.active)
         return course.inputs[0]
 
     @property
@@ -174,11 +184,12 @@ class Planner:
         quantiles, active = self.planning.quantiles, self.memory.active
         offsets = self._ensemble.offsets if self._ensemble else None
         outlook = self._predictor.outlook(now, offsets, self.memory.course)
+        gauges = list(zip(self.planning.watch.gauges, self.memory.debts, strict=True))
         while True:
             effect = self.memory.misfit.effect(outlook)
             cutters = [
-                Cutter(number, gauge, quantiles, outlook, now, effect)
-                for number, gauge in enumerate(self.planning.watch.gauges, start=1)
+                Cutter(number, gauge, quantiles, outlook, now, effect, widening(debt))
+                for number, (gauge, debt) in enumerate(gauges, start=1)
             ]
             programme = Programme(outlook.preferred, outlook.grid, until)
             search = Search(outlook, cutters, self._inputs, first, programme)

@@ -1,4 +1,4 @@
-"""A trial course of the model at σ̂, and how far a linearisation along it can be trusted.
+"""A trial course of the model at σ̂.
 
 Each stage is simulated from its own start, so an unstable plant makes no large numbers. The gaps
 between the stages close as the plan converges.
