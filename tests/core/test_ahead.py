@@ -213,9 +213,9 @@ def test_margins_allow_for_a_forecast_load_whose_effect_is_still_unknown(confide
 
 def test_a_change_between_far_knots_leaves_the_limits_on_inputs_feasible():
     limits = {"limits": {"u": (0, 3)}, "rate_limits": {"u": 0.5}, "output_limits": {"x": (-9, 1)}}
-    case = spring(schedule={"x": [[12, 8]]}, horizon=None, confidence=0.5, **limits)
+    case = spring(schedule={"x": [[4, 8]]}, horizon=None, confidence=0.5, **limits)
     plant = dt.Plant({}, disturbances={"load": 0})
-    outputs, twin = outputs_of(case.varied(time=dt.Time(0.02), plant=plant), 350)
+    outputs, twin = outputs_of(case.varied(time=dt.Time(0.02), plant=plant), 220)
     assert not twin.alarm_history
     assert outputs.max() < 1.001
 

@@ -6,7 +6,6 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.targets import Feedforward
-from dtwin_pde.core.planning.grid import Grid
 from dtwin_pde.core.planning.outlook import Ahead
 
 
@@ -30,10 +29,6 @@ class Preview:
 
     With set points, the target moves with them and with the disturbances. Without, it is the last
     one, and the disturbances until then are loads.
-
-    That sum jumps with the target, and a plan's corrections could not undo a jump between knots
-    to keep the limits on inputs. So it is replaced by the nearest sequence that they can undo,
-    which is the same as far as every sample is a knot.
     """
 
     def __init__(
@@ -50,9 +45,6 @@ class Preview:
             kernel.append(steer @ pull)
             pull = closed @ pull
         self._anticipation = Convolution(np.array(kernel))
-        grid = Grid.of(twin.A, closed.T, len(K), designer.memory, designer.control.horizon)
-        self._hats = grid.hats
-        self._onto_knots = np.linalg.solve(grid.hats.T @ grid.hats, grid.hats.T)
 
     def offsets(self, ahead: Ahead) -> Array:
         """Return what to add to the present offset of the Riccati law, at each step."""
@@ -61,5 +53,4 @@ class Preview:
             aimed, moves = demands[:-1], demands[:-1] - demands[1:]
         else:
             aimed, moves = demands[-1:], demands[:-1] - demands[-1]
-        added = (aimed - demands[0]) @ self._offsets + self._anticipation(moves[::-1])[::-1]
-        return self._hats @ (self._onto_knots @ added)
+        return (aimed - demands[0]) @ self._offsets + self._anticipation(moves[::-1])[::-1]
