@@ -67,7 +67,10 @@ class Edges(NamedTuple):
 
 
 class Cutter:
-    """For one bound, at one sample. `misfit` is what a wrong model may add to the values."""
+    """For one bound, at one sample.
+
+    `misfit` is what a wrong model may add to the values, and `widening` a share of the margins.
+    """
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class Cutter:
         outlook: Outlook,
         now: Situation,
         misfit: Array | None,
+        widening: float,
     ) -> None:
         self.number, self._gauge, self._quantiles = number, gauge, quantiles
         self._outlook, self._misfit, self._root = outlook, misfit, now.regulator.watcher.root
@@ -85,6 +89,7 @@ class Cutter:
         self.spots = (
             HotSpots(gauge, quantiles, outlook, self._moment) if len(gauge.net) > 1 else None
         )
+        self._widening = widening
         self._bearable: Array | None = None
 
     def edges(self, trial: Trial, active: Array) -> Edges:
@@ -114,13 +119,16 @@ class Cutter:
             none = np.zeros(over.shape)
             return Edges(nodes, rows, over, none, tolerance, 0.0, none, *effects, None)
 
-        excess = self.spots.excess if self.spots else 0.0
+        # With draws, the tolerance must not be at the cost of the confidence.
+        added = self._widening + (0.0 if trial.deviations is None else _NEAR)
+        excess = np.full((len(spread.roots), 1), added * self._quantiles.normal)
+        excess[0] = 0.0
+        if self.spots:
+            excess += self.spots.excess
         shift, width, learnable, weights = self._quantiles.margins(
             spread, trial.deviations, columns, rows, excess
         )
         width = spread.onto_checks @ width
-        if weights is not None:  # so that the tolerance is not at the cost of the confidence
-            width[1:] *= 1 + _NEAR
         over += width + spread.onto_checks @ shift
         tolerance += (_NEAR + _FAR / outlook.grid.horizon * checks) * width
         if self._bearable is None:
