@@ -174,7 +174,7 @@ class Loop:
             self.regulator = update.regulator
             self.regulator.observer.sense_at(self.last.known)
         if update.planner and self.planner:
-            update.planner.memory = self.planner.memory
+            update.planner.take_over(self.planner)
             self.planner = update.planner
 
     def snapshot(self) -> LoopState:
