@@ -16,6 +16,7 @@ from dtwin_pde.core.control.bounds import bounds_of
 from dtwin_pde.core.field_estimate import Moment, field_values
 from dtwin_pde.core.planning.field_gauge import FieldCoordinates
 from dtwin_pde.discretization.stepping import discretize
+from dtwin_pde.errors import Notes
 
 WHOLE, NONE = dt.Reduction(0), np.empty(0)
 
@@ -278,3 +279,12 @@ def test_a_basis_that_neglects_the_field_is_named():
         gauges(model, [-9, 9])
     gauges(plate().model, [-9, 9])
     assert not plate().model.notes
+
+
+def test_a_limit_that_the_plant_starts_on_does_not_push_it_away():
+    model = plate().model.knowing(np.ones(1))
+    model.notes = Notes()
+    with pytest.warns(dt.TwinWarning, match="starts on the limit the field ≥ 0"):
+        low, high = gauges(model, [0, 9])[1]
+    late = np.array([1.0, 0, 0]), 99.0
+    assert low.allowance(low.net, *late).max() < 0 < high.allowance(high.net, *late).min()

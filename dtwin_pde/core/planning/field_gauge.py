@@ -11,10 +11,19 @@ from dtwin_pde.discretization.reduction.field_error import FieldError
 from dtwin_pde.errors import InputError
 
 _ROUGH = 0.1  # of the field's size: an allowance that costs so much is worth a warning
+_TOUCHING = 0.01  # of a node's allowance: one that starts so near to its limit is on it
 
 
 class FieldGauge:
-    """A `Gauge`. It numbers its nodes in its own way, and has none that nothing can move."""
+    """A `Gauge`. It numbers its nodes in its own way, and has none that nothing can move.
+
+    A field may start on its limit, as a rise in temperature does on 0. No input could then give it
+    room for the basis's error at once, and plans that tried would break other limits.
+
+    Attributes:
+        lasting: the allowance of each node, long after the start.
+        conceded: how much of that such a bound gives up.
+    """
 
     def __init__(
         self, bound: Bound, columns: slice, nodes: Nodes, error: FieldError | None, step: float
@@ -23,6 +32,12 @@ class FieldGauge:
         self._nodes, self._error, self._step = nodes, error, step
         self.net = np.arange(min(len(nodes.rows), NET))
         self.net_rows = self.rows(self.net)
+        self.lasting = self.conceded = np.zeros(len(nodes.rows))
+        if error:
+            self.lasting = nodes.errors @ error.weights(error.usual, np.inf)
+        room = bound.sign * (bound.limit - nodes.start)
+        if (np.abs(room) < _TOUCHING * self.lasting).any():
+            self.conceded = (2 * self.lasting - np.abs(room)).clip(0)
 
     def rows(self, nodes: Array) -> Array:
         return self.bound.sign * self._nodes.rows[nodes]
@@ -34,7 +49,8 @@ class FieldGauge:
         """It holds from the next sample on, which is the first that a plan can change."""
         if self._error is None:
             return np.zeros(len(nodes))
-        return self._nodes.errors[nodes] @ self._error.weights(acting, elapsed + self._step)
+        weights = self._error.weights(acting, elapsed + self._step)
+        return self._nodes.errors[nodes] @ weights - self.conceded[nodes]
 
 
 class FieldCoordinates:
@@ -57,11 +73,25 @@ class FieldCoordinates:
 
     def gauge(self, bound: Bound, columns: slice) -> FieldGauge:
         assert bound.rows is not None
-        self._check_linear(bound.subject, abs(bound.rows))
-        nodes, error = self._survey.nodes(bound.rows), self._survey.error
-        if error:
-            self._note_if_rough(bound.subject, abs(bound.rows), nodes, error)
-        return FieldGauge(bound, columns, nodes, error, self._model.step)
+        reads, survey = abs(bound.rows), self._survey
+        self._check_linear(bound.subject, reads)
+        gauge = FieldGauge(bound, columns, survey.nodes(bound.rows), survey.error, self._model.step)
+        if gauge.conceded.any():
+            self._note(
+                f"start on {bound}",
+                f"The plant starts on the limit {bound}, and the reduced model cannot tell one "
+                "side of it from the other. Plans keep it only to within "
+                f"{gauge.conceded.max():.2g}. If the physics alone keeps it, write an infinite "
+                "limit. Otherwise move the limit away from the start, or ",
+            )
+        elif survey.error and gauge.lasting.max() > _ROUGH * (reads @ survey.error.reach).max():
+            self._note(
+                f"rough field: {bound.subject}",
+                f"Away from the sensors, the reduced model may miss {bound.subject} by up to "
+                f"{gauge.lasting.max():.2g}, so plans stay that much further from its limits. To "
+                "come nearer, ",
+            )
+        return gauge
 
     def _check_linear(self, subject: str, reads: Matrix) -> None:
         system = self._model.system
@@ -75,16 +105,9 @@ class FieldCoordinates:
                 "field; put sensors there and use control.output_limits"
             )
 
-    def _note_if_rough(self, subject: str, reads: Matrix, nodes: Nodes, error: FieldError) -> None:
-        lasting = (nodes.errors @ error.weights(error.usual, np.inf)).max()
-        if lasting > _ROUGH * (reads @ error.reach).max():
-            basis = self._model.basis
-            remedy = "lower reduction.tolerance"
-            if basis and basis.tests is not None:
-                remedy = "set reduction.balanced = false, and raise reduction.max_states"
-            self._model.notes.add(
-                f"rough field: {subject}",
-                f"Away from the sensors, the reduced model may miss {subject} by up to "
-                f"{lasting:.2g}, so plans stay that much further from its limits. To come nearer, "
-                f"{remedy}.",
-            )
+    def _note(self, topic: str, lead: str) -> None:
+        """End the warning with the way to a truer field."""
+        basis, remedy = self._model.basis, "lower reduction.tolerance"
+        if basis and basis.tests is not None:
+            remedy = "set reduction.balanced = false and raise reduction.max_states"
+        self._model.notes.add(topic, f"{lead}{remedy}.")

@@ -18,6 +18,7 @@ from dtwin_pde.discretization.reduction.field_error import FieldError, field_err
 from dtwin_pde.discretization.reduction.lifting import Lifting
 from dtwin_pde.discretization.reduction.responses import respond
 from dtwin_pde.systems.parametric import ParametricMatrix, dense
+from dtwin_pde.systems.steady import initial_state
 
 _DRAWS, _STATES = 4, 2048  # of the parameters, and of the fields whose peaks shape the net
 _ANY_STATE = 0.1  # the weight of fields that the small model's responses do not show
@@ -25,11 +26,17 @@ _FLATTENING = 0.25  # the power of its size by which a direction is divided, so 
 
 
 class Nodes(NamedTuple):
-    """Those of a zone that can move, the net first. `errors` are rows of `FieldError.table`."""
+    """Those of a zone that can move, the net first.
+
+    Attributes:
+        errors: their rows of `FieldError.table`.
+        start: their initial values, at the prior's median.
+    """
 
     rows: Array
     neighbours: Neighbours
     errors: Array
+    start: Array
 
 
 class FieldSurvey:
@@ -78,7 +85,13 @@ class FieldSurvey:
             net, shuffled = net_of(rows, points, self._plausible(rows)), random.permutation(order)
             order = np.append(net, shuffled[~np.isin(shuffled, net)])
         table = self.error.table if self.error else np.empty((reading.shape[1], 0))
-        return Nodes(rows[order], Neighbours(points[order]), sizes[order] @ table)
+        start = reading[order] @ self._start()
+        return Nodes(rows[order], Neighbours(points[order]), sizes[order] @ table, start)
+
+    def _start(self) -> Array:
+        system = self._lifting.system
+        median = system.completed(system.parameters.median())
+        return self._field.at(median).values(initial_state(system, median), np.ones(1))
 
     def _plausible(self, rows: Array) -> Array:
         """Return coordinates that mix the small model's responses at random."""
