@@ -117,6 +117,7 @@ class Learning:
         self._watch_reduction(posterior)
         self._watch_range(len(samples))
         narrowing = learner.narrowing() if self._probing else 1.0
+        anew = anew or self.designer.snapshot().gains.waiting  # the odds may move without σ̂
         if not anew and np.array_equal(posterior.estimate, earlier):
             return Lesson(posterior, narrowing)
 
@@ -136,6 +137,8 @@ class Learning:
 
     def _stabilizing(self, lesson: Lesson, samples: list[Sample]) -> float | None:
         """The gains of a sample that lacks some of the working sensors would say nothing."""
+        if self.designer.snapshot().gains.waiting:  # on purpose, and a note says so
+            return None
         missing = np.isnan([sample.z for sample in samples])
         if missing[-1].all() or (missing[-1] != missing.all(axis=0)).any():
             return None
