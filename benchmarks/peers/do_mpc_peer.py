@@ -26,7 +26,7 @@ controller.settings.n_horizon, controller.settings.t_step = int(job["horizon"]),
 controller.settings.use_terminal_bounds = True
 controller.settings.supress_ipopt_output()
 if sys.argv[1] == "strict":
-    controller.settings.nlpsol_opts |= {"ipopt.tol": 1e-10, "ipopt.bound_relax_factor": 0.0}
+    controller.settings.nlpsol_opts |= {"ipopt.tol": 1e-13, "ipopt.bound_relax_factor": 0.0}
 off, effort = model.x["y"] - job["state"], model.u["u"] - job["input"]
 controller.set_objective(
     lterm=off.T @ job["Q"] @ off + effort.T @ job["R"] @ effort, mterm=off.T @ job["X"] @ off

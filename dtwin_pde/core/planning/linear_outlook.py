@@ -92,7 +92,9 @@ class LinearPredictor:
             start = self._whitener @ shifted.ravel()
         spread = None
         if self._tables:
-            drive = (self._free_drive @ state).reshape(grid.horizon, -1) + forecast
+            drive = None
+            if offsets is not None:
+                drive = (self._free_drive @ state).reshape(grid.horizon, -1) + forecast
             present = state, now.regulator.watcher.root, offsets
             spread = LinearSpread(self._tables, present, drive, self._amount_slopes, changes)
         return LinearOutlook(

@@ -104,7 +104,7 @@ class LinearSpread:
         self,
         tables: SpreadTables,
         start: tuple[Array, Array, Array | None],
-        drive: Array,
+        drive: Array | None,
         slopes: Array,
         changes: Array | None,
     ) -> None:
@@ -112,7 +112,7 @@ class LinearSpread:
         state, root, offsets = start
         self._lags, self._slopes, self.onto_checks = tables.from_inputs, slopes, tables.onto_checks
         self.roots = np.concatenate([tables.from_error @ root, tables.noise_roots], axis=2)
-        if self._lags and offsets is not None:
+        if self._lags and offsets is not None and drive is not None:
             starts = np.hstack([offsets, np.broadcast_to(state, (len(offsets), len(state)))])
             free = tables.from_start @ starts[:, :, None].astype(np.float32)
             self._free = free.reshape(len(offsets), len(self.roots), -1).transpose(1, 0, 2)

@@ -16,8 +16,8 @@ from dtwin_pde.core.planning.keys import bounds_in, checks_in, keys_of
 
 LATE = "it ran past control.deadline"
 
-_ACCURACY = 1e-9  # of the largest distance from the preferred point to a plane
-_ITERATIONS = 2_000
+_FINE, _COARSE = 1e-8, 1e-5  # of the largest distance from the preferred point to a plane
+_ITERATIONS = 10_000
 _FAR = 1e30  # DAQP's infinity
 _INFEASIBLE, _OUT_OF_TIME = -1, -7
 # Giving way costs the inverse square of these, times what it would cost to keep a row by inputs.
@@ -113,7 +113,8 @@ class Programme:
         spared, breaches = unit * float(found[0][-1]), _NONE
         if self._soft:
             excesses = rows.slopes @ step - rows.high - spared * rows.spare
-            breaches = rows.keys[excesses > 0], excesses[excesses > 0]
+            broken = (excesses > 0) & (bounds_in(rows.keys) > 0)
+            breaches = rows.keys[broken], excesses[broken]
         return Solution(self._preferred + step, (signs * rows.keys)[signs != 0], spared, breaches)
 
     def _nearest(
@@ -129,8 +130,9 @@ class Programme:
             return np.zeros(slopes.shape[1]), np.zeros(len(slopes))
         ends = np.minimum(high / distance, _FAR), np.maximum(low / distance, -_FAR)
         problem = *_unit_cost(slopes.shape[1]), slopes * scales[:, None], *ends
-        settings = {"primal_tol": _ACCURACY, "iter_limit": _ITERATIONS}
-        for start in (guess, None) if guess.any() else (None,):
+        # A plan that brakes just in time leaves a single feasible point, which round-off may hide.
+        for start, accuracy in ((guess, _FINE), (guess, _COARSE), (np.zeros(len(guess)), _COARSE)):
+            settings = {"primal_tol": accuracy, "iter_limit": _ITERATIONS}
             if self._until is not None:
                 settings["time_limit"] = max(self._until - time.perf_counter(), 1e-9)
             step, _, outcome, details = daqp.solve(*problem, dual_start=start, **settings)
@@ -138,7 +140,7 @@ class Programme:
                 return distance * step, details["lam"]
             if outcome == _OUT_OF_TIME:
                 raise PlanningError(LATE)
-            if outcome == _INFEASIBLE:
+            if outcome == _INFEASIBLE and accuracy == _COARSE and not self._soft:
                 break
         if self._soft and outcome != _INFEASIBLE:
             raise PlanningError(f"DAQP ended with flag {outcome}")

@@ -83,7 +83,20 @@ class Search:
                 edges = edges if share > 0.5 else earlier
                 break
         standings = list(map(Cutter.standing, cutters, edges, repeat(solution.gave_way)))
+        if solution.gave_way and reserves is not None and any(standings):
+            standings = self._at_full_effort(rows, solution, edges)
         return Found(variables, active, edges, standings)
+
+    def _at_full_effort(self, rows: Rows, solution: Solution, edges: list[Edges]) -> list[Standing]:
+        """The room that was left for feedback may yet be enough to keep the bounds."""
+        whole = self._inputs.rows(self._outlook, self._first, None)
+        cuts = Rows(*(column[len(whole.keys) :] for column in rows))
+        utmost = self._programme.solve(Rows.joined([whole, cuts]), solution.active)
+        gains = self._conceded(solution) - self._conceded(utmost)
+        return [
+            cutter.standing(each._replace(over=each.over - gain), gave_way=True)
+            for cutter, each, gain in zip(self._cutters, edges, gains, strict=True)
+        ]
 
     def _presses(self, rows: Rows) -> bool:
         """Room for feedback serves the bounds alone, so it is left only while one presses."""
@@ -91,13 +104,15 @@ class Search:
 
     def _misses(self, edges: list[Edges], solution: Solution) -> list[Array]:
         """Return how much further beyond each bound the plan is than the programme knew."""
-        conceded = np.zeros((len(edges) + 1, len(self._outlook.grid.checks), 1))
+        pairs = zip(edges, self._conceded(solution), strict=True)
+        return [each.missed(solution.spared) - _AS_CONCEDED * excess for each, excess in pairs]
+
+    def _conceded(self, solution: Solution) -> Array:
+        """Return the excess that the programme allows, shape (bounds, T, 1)."""
+        conceded = np.zeros((len(self._cutters), len(self._outlook.grid.checks)))
         keys, excesses = solution.breaches
-        np.maximum.at(conceded[:, :, 0], (bounds_in(keys), checks_in(keys)), excesses)
-        return [
-            each.missed(solution.spared) - _AS_CONCEDED * excess
-            for each, excess in zip(edges, conceded[1:], strict=True)
-        ]
+        np.maximum.at(conceded, (bounds_in(keys) - 1, checks_in(keys)), excesses)
+        return conceded[:, :, None]
 
 
 def _urgent(edges: Edges, misses: Array) -> bool:
