@@ -40,9 +40,10 @@ class AlongOutlook:
         if task.caution:
             gains = (problem.dearer(task.caution).solved() if task.caution > 1 else sweep).gains
             root, objective = task.now.regulator.watcher.root, task.now.regulator.designer.objective
-            strays = Strays(task.models, task.stages, track, steps, gains, root, task.offsets)
+            strays = Strays(task.models, task.stages, track, steps, (problem.A, problem.B, gains), root, task.offsets)
             own = problem.A[:, : layout.states, : layout.states]
-            room = Headroom(objective, track.states[1:, layout.last], strays.answers, own)
+            inputs = track.states[1:, layout.last], task.goal.states[:-1, layout.last]
+            room = Headroom(objective, *inputs, strays.answers, own)
             if room.shortfalls.any():
                 sweep = problem.pulled(room.weights(sweep.roots), room.shortfalls).solved()
             self._headroom = room

@@ -12,7 +12,7 @@ from dtwin_pde.core.planning.ensemble import Draws
 from dtwin_pde.core.planning.flow import Layout
 from dtwin_pde.core.planning.gauges import Watch
 from dtwin_pde.core.planning.goal import Goals, Rest
-from dtwin_pde.core.planning.grid import SMALL, Grid
+from dtwin_pde.core.planning.grid import Grid
 from dtwin_pde.core.planning.models import Models
 from dtwin_pde.core.planning.outlook import Ahead, Course, Situation
 from dtwin_pde.core.planning.programme import PlanningError
@@ -76,8 +76,8 @@ class AlongPredictor:
             tangents = self._models.flow.tangents(samples, way, way).A[:, 0]
         own = tangents[np.isfinite(tangents).all(axis=(1, 2)), : layout.states, : layout.states]
         growth = np.abs(np.linalg.eigvals(own)).max(initial=0.0)
-        small, stated = layout.states <= SMALL, bool(designer.control.horizon)
-        return staged(anchor.horizon, growth, layout.inputs, designer.memory, small, stated)
+        sizes = layout.states, layout.inputs, designer.memory
+        return staged(anchor.horizon, growth, *sizes, bool(designer.control.horizon))
 
     def _anchored(self, now: Situation) -> _Anchor:
         gains, designer, layout = now.regulator.gains, self._designer, self._layout

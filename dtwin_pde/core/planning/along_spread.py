@@ -43,9 +43,10 @@ class AlongSpread:
 
 
 class Strays:
-    """The deviations from one track, under the feedback `gains`.
+    """The deviations from one track, under the `loop` (A, B, K) of each stage.
 
-    `root` is that of the observer's covariance, and `offsets` are as in `Ensemble`.
+    `steps` are the halfway tangents at σ̂. `root` is that of the observer's covariance,
+    and `offsets` are as in `Ensemble`.
     """
 
     def __init__(
@@ -54,19 +55,21 @@ class Strays:
         stages: Stages,
         track: Track,
         steps: Tangents,
-        gains: Array,
+        loop: tuple[Array, Array, Array],
         root: Array,
         offsets: Array | None,
     ) -> None:
-        self._models, self._stages, self._track, self._K = models, stages, track, gains
-        self._A, self._B, self._Q = steps.A[:, 0], steps.B[:, 0], steps.noise[:, 0]
+        self._models, self._stages, self._track = models, stages, track
+        (self._A, self._B, self._K), self._Q = loop, steps.noise[:, 0]
         self._C = track.readouts[1:, : len(models.R)] + models.readout.noise
         self._R = models.R / stages.lengths[:, None, None]
         self._N = np.empty_like(self._C.mT)
         self._P = start = np.pad(root @ root.T, (0, models.layout.size - len(root)))
         self._deviations: Array | None = None
         if models.drawn and offsets is not None:
-            self._own = models.drawn[0].tangents(stages, track.states, track.ends)
+            self._own = own = models.drawn[0].tangents(stages, track.states, track.ends)
+            own.A[:] += self._A[:, None] - steps.A  # what halfway tangents miss, as at σ̂
+            own.B[:] += self._B[:, None] - steps.B
             self._deviations, self._lasting = self._simulated(offsets)
         else:
             for k in range(len(stages)):

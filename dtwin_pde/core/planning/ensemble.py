@@ -14,10 +14,11 @@ from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
 from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.planning.grid import SMALL
+from dtwin_pde.core.planning.stages import FEW_STATES
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.discretization.stepping import Step
 
-_SMALL = 24  # states, up to which more draws cost little
 _DRAWS, _DRAWS_OF_LARGE = 64, 32
 
 
@@ -41,7 +42,8 @@ class Draws:
     def of(cls, learner: Learner, estimate: Array, belief: Belief | None) -> Draws:
         """`belief` is that at the estimate, if it is at hand."""
         model, history = learner.model, learner.history
-        count = _DRAWS if model.small.states <= _SMALL else _DRAWS_OF_LARGE
+        small = FEW_STATES if model.nonlinear or model.small.signals else SMALL
+        count = _DRAWS if model.small.states <= small else _DRAWS_OF_LARGE
         forcing = np.eye(model.system.G.shape[1])[len(model.system.inputs)]
         if learner.samples:
             drawn, (means, _) = learner.drawn_beliefs(count)

@@ -22,6 +22,9 @@ from dtwin_pde.discretization.varying import VaryingSteps
 from dtwin_pde.systems.linearisation import linearised
 from dtwin_pde.systems.system import Matrices
 
+_BENT = 2e-3  # of a state's range along the track
+_NUDGE = 1e-5  # of its size: so little that the integrator takes the same steps
+
 
 class Layout:
     """Where the parts of x are. Failed actuators act with the values `held`, as in `Gains`."""
@@ -133,6 +136,30 @@ class Flow:
         whole[:, :, layout.last, size:] = np.eye(inputs)
         whole[:, :, states:, states:size] = np.eye(size - states, k=-inputs)
         return Tangents(whole[..., :size], whole[..., size:], offset, noise)
+
+    def refined(self, stages: Stages, track: Array, ends: Array, steps: Tangents) -> Tangents:
+        """Take differences in the stages that bend so much that their tangent misses their end.
+
+        It is for a single parameter vector.
+        """
+        layout, nonlinear = self._layout, self.matrices.nonlinear
+        assert nonlinear is not None
+        whole = np.concatenate([steps.A, steps.B], axis=3)
+        points = np.hstack([track[:-1], ends[:, layout.last]])
+        misses = np.abs(matvec(whole[:, 0], points) + steps.offset[:, 0] - ends)
+        sizes, ranges = np.abs(points).max(axis=0), np.ptp(track, axis=0)
+        own = slice(layout.states)
+        if nonlinear.source.alike:
+            sizes[own], ranges[own] = sizes[own].max(), ranges[own].max()
+        allowed = _BENT * ranges[own] + _NUDGE * sizes[own]
+        nudges = np.diag(_NUDGE * np.where(sizes > 0, sizes, 1.0))
+        acting = np.r_[: layout.states + self._memory * layout.inputs, layout.size : len(nudges)]
+        for k in np.flatnonzero(~(misses[:, own] <= allowed).all(axis=1)):
+            for j in acting:
+                state, inputs = np.split(points[k] + nudges[j], [layout.size])
+                change = self.after(stages, k, state[None], inputs)[0] - ends[k]
+                whole[k, 0, own, j] = change[own] / nudges[j, j]
+        return steps._replace(A=whole[..., : layout.size], B=whole[..., layout.size :])
 
     def _evaluated(self, parameters: Array) -> Matrices:
         blank = np.zeros(

@@ -147,8 +147,9 @@ class Goals:
         return None
 
     def _rest(self, state: Array, sample: Stages, K: Array) -> Rest:
-        if self._designer.points:  # as for its steady states
-            sample = replace(sample, times=sample.times - sample.times.mean())
+        if self._designer.points:  # its steady states take terms in t at 0
+            read_at = sample.times[0] if self._flow.matrices.period else sample.times.mean()
+            sample = replace(sample, times=sample.times - read_at)
         A, B, offset, _ = (
             each[0, 0] for each in self._flow.tangents(sample, state[None], state[None])
         )

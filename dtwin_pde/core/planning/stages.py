@@ -8,32 +8,30 @@ from functools import cached_property
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.planning.grid import Grid
+from dtwin_pde.core.planning.grid import SMALL, Grid
 from dtwin_pde.core.planning.outlook import Ahead
 
-_STAGES, _STAGES_OF_LARGE = 36, 18  # each costs a step of every draw, at every sample
+FEW_STATES = 8  # beyond them, a step of every draw through every stage costs much
+
+_STAGES, _STAGES_OF_LARGE, _FEWEST = 36, 18, 12
 _VARIABLES, _VARIABLES_IF_STATED = 150, 300
-_FEWEST = 12
 _MOST_GROWTH = 1.6  # within a stage
 
 
-def staged(horizon: int, growth: float, inputs: int, delay: int, small: bool, stated: bool) -> Grid:
+def staged(horizon: int, growth: float, states: int, inputs: int, delay: int, stated: bool) -> Grid:
     """The first stages last a sample, and later ones 2, 4, 8 and so on. Each ends with a check.
 
     `growth` is that of an unstable plant in a sample. Feedback must keep up with it, so its stages
     stay short, even if they then fall short of a horizon that was not `stated`.
     """
-    count = min(_STAGES if small else _STAGES_OF_LARGE, _VARIABLES // inputs)
-    count = max(_VARIABLES_IF_STATED // inputs if stated and small else count, _FEWEST)
-    later = np.arange(count - count // 3)
+    count = min(_STAGES if states <= FEW_STATES else _STAGES_OF_LARGE, _VARIABLES // inputs)
+    count = max(_VARIABLES_IF_STATED // inputs if stated and states <= SMALL else count, _FEWEST)
+    first, later, longest = np.ones(delay + count // 3), np.arange(count - count // 3), horizon
     if growth > 1 and not stated:
-        longest = 2 ** np.floor(np.log2(max(np.log(_MOST_GROWTH) / np.log(growth), 1.0)))
-        horizon = min(horizon, delay + count // 3 + int(_doubling(later, 1, longest).sum()))
-    else:
-        longest = horizon
+        longest = 2 ** int(np.log2(max(np.log(_MOST_GROWTH) / np.log(growth), 1.0)))
+        horizon = min(horizon, len(first) + int(_doubling(later, 1, longest).sum()))
     for alike in range(len(later), 0, -1):
-        doubled = _doubling(later, alike, longest)
-        lengths = np.append(np.ones(delay + count // 3), doubled)
+        lengths = np.append(first, _doubling(later, alike, longest))
         if lengths.sum() >= horizon:
             break
     lengths[-1] = horizon
@@ -41,7 +39,7 @@ def staged(horizon: int, growth: float, inputs: int, delay: int, small: bool, st
     return Grid(checks[1:] - 1, checks)
 
 
-def _doubling(places: Array, alike: int, longest: float) -> Array:
+def _doubling(places: Array, alike: int, longest: int) -> Array:
     return np.minimum(2.0 ** (places // alike), longest)
 
 

@@ -52,7 +52,7 @@ class Task:
             self.goal.states,
         )
         aimed = layout.track(start, targets[1:, : layout.states], targets[:-1, layout.last])
-        gains = self.linearised(self._watched(targets, targets[1:]))[1].solved().gains
+        gains = self.linearised(self.track(targets))[1].solved().gains
         objective, states = designer.objective, aimed.copy()
         for k, length in enumerate(designer.model.step * self.stages.lengths):
             inputs = targets[k, layout.last] + gains[k] @ (states[k] - targets[k])
@@ -68,12 +68,14 @@ class Task:
         return track
 
     def linearised(self, track: Track) -> tuple[Tangents, Quadratic]:
-        """Return the tangents along a track, and the problem of changing it for the best."""
-        outputs = slice(len(self.models.R))
-        steps = self.steps or self.models.flow.tangents(self.stages, track.states, track.ends)
+        """Return the halfway tangents along a track, and the problem of improving it."""
+        flow, outputs = self.models.flow, slice(len(self.models.R))
+        along = self.stages, track.states, track.ends
+        steps = self.steps or flow.tangents(*along)
+        A, B, *_ = self.steps or flow.refined(*along, steps)
         seen = track.watched[:, outputs], track.readouts[:, outputs]
         costs = self.goals.costs(self.goal, self.stages.lengths, track.states, *seen)
-        return steps, Quadratic(steps.A[:, 0], steps.B[:, 0], track.gaps, *costs)
+        return steps, Quadratic(A[:, 0], B[:, 0], track.gaps, *costs)
 
     def _after(self, k: int, state: Array, inputs: Array) -> Array:
         if steps := self.steps:
