@@ -57,7 +57,7 @@ def test_heater_board_follows_its_schedule_within_its_limits(tmp_path):
         assert abs(log.z[(start <= log.time) & (log.time <= end)] - wanted).max() < 0.7
     assert log.z[log.time == 400, 0] > 47  # it has seen the change coming
     assert log.z[:, 0].max() < 50.3  # the board reads in steps of 0.32
-    assert (log.z[:, 0] > 50).mean() < 0.02
+    assert 49.7 < log.z[(log.time > 440) & (log.time < 760), 0].mean() < 50
     assert log.u.min() >= 0
     assert log.u.max() <= 100
     assert abs(np.diff(log.u, axis=0, prepend=0)).max() == pytest.approx(2 * case.time.step)

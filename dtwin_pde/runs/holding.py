@@ -42,8 +42,13 @@ def held_state(plant: SimulatedPlant, control: Control, last: Held | None = None
         NumericalError: there is none, or none was found.
     """
     pairs = (np.reshape(given, (-1, 2)) for given in control.schedule.values())
-    sought = plant.truth, plant.known, sum(int(reached(each, plant.time, 0.0)) for each in pairs)
-    if last and all(map(np.array_equal, (last.truth, last.known, last.scheduled), sought)):
+    scheduled = sum(int(reached(each, plant.time, 0.0)) for each in pairs)
+    if (
+        last
+        and last.scheduled == scheduled
+        and np.array_equal(last.truth, plant.truth)
+        and np.array_equal(last.known, plant.known)
+    ):
         return last
     try:
         operation = Objective(plant.system, control).operation(plant.d, plant.time)
@@ -52,4 +57,5 @@ def held_state(plant: SimulatedPlant, control: Control, last: Held | None = None
     steady = steady_state(
         Equations(plant.system, plant.truth), operation, last.state if last else None
     )
-    return Held(steady.state, steady.forcing[: len(operation.inputs)], *sought)
+    inputs = steady.forcing[: len(operation.inputs)]
+    return Held(steady.state, inputs, plant.truth, plant.known, scheduled)

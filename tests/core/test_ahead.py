@@ -6,6 +6,7 @@ from scipy import linalg, optimize
 from support import scalar_case
 
 import dtwin_pde as dt
+from dtwin_pde.discretization.reduction.basis import ReducedBasis
 from dtwin_pde.io.archive import read_archive, write_archive
 
 STEP, HORIZON, TAIL, WEIGHT = 0.3, 25, 70, 0.05
@@ -234,14 +235,24 @@ def test_a_run_is_judged_by_the_set_points_in_force(pairs, limit, verdict):
     assert dt.run(case).summary["verdict"] == verdict
 
 
-def test_a_nonlinear_run_is_measured_from_the_steady_state_in_force():
+def tank(pairs):
     system = dt.matrix_system(
         **{"parameters": {}, "states": ["h"], "rates": ["u - sqrt(h)"], "measurements": ["h"]},
         noise=dt.Noise(1e-6),
         initial=dt.Initial(1.0),
     )
-    control = dt.Control(setpoint={"z": 2}, schedule={"z": [[0, 1], [4, 4]]}, input_weight=0.01)
-    result = dt.run(dt.Case(system, dt.Time(0.1, 5), control=control, plant=dt.Plant({})))
+    control = dt.Control(setpoint={"z": 2}, schedule={"z": pairs}, input_weight=0.01)
+    return dt.Case(system, dt.Time(0.1, 5), control=control, plant=dt.Plant({}))
+
+
+@pytest.mark.parametrize(("level", "warned"), [(3, False), (9, True)])
+def test_a_schedule_beyond_the_training_of_a_basis_is_warned_of(level, warned):
+    basis = ReducedBasis(np.eye(1), {}, 0.0, 0, 0, reach=np.array([[0, 1, 1], [2, 1, 3.0]]))
+    assert ("schedule" in tank([[4, level]]).build_model(basis=basis).notes) == warned
+
+
+def test_a_nonlinear_run_is_measured_from_the_steady_state_in_force():
+    result = dt.run(tank([[0, 1], [4, 4]]))
     assert result.series["steady_inputs"][:, 0] == pytest.approx(np.repeat([1, 2], [40, 11]))
     assert result.series["deviation"][[39, 40, 50]] == pytest.approx([0, 3, 0], abs=0.02)
     assert result.summary["verdict"] == "stabilised"

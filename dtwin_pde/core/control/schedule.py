@@ -36,7 +36,7 @@ def read_table(key: str, given: object, kind: str, names: Sequence[str]) -> dict
 
 def reached(pairs: Array, times: Array | float, step: float) -> Array:
     """Return how many of the pairs have come by each of the times of samples `step` apart."""
-    slack = _OF_A_STEP * step + _OF_THE_TIME * abs(times)
+    slack = _OF_A_STEP * step + _OF_THE_TIME * np.abs(times)
     return np.asarray(pairs[:, 0].searchsorted(times + slack, side="right"))
 
 
