@@ -106,7 +106,9 @@ class Twin:
                 "The limits on outputs and on the field are watched but not kept: that takes "
                 'control.method = "mpc".',
             )
-        start = Update(self._learner.posterior, 1.0, Regulator(designer, gains, None), planner)
+        regulator = Regulator(designer, gains, None)
+        regulator.warm_up()
+        start = Update(self._learner.posterior, 1.0, regulator, planner)
         stepping = Ranks(comm if isinstance(self.updater, InlineUpdater) else None)
         self._loop: Loop = Loop(start, prober, self._monitor, stepping)
 

@@ -57,6 +57,8 @@ class Updater(Protocol):
 
 def update_of(lesson: Lesson, learning: Learning) -> Update:
     regulator = Regulator(learning.designer, lesson.gains, lesson.belief) if lesson.gains else None
+    if regulator:
+        regulator.warm_up()
     planning, planned_for = learning.planning, lesson.planned_for
     planner = Planner(planning, *planned_for) if planning and planned_for else None
     return Update(lesson.posterior, lesson.narrowing, regulator, planner)

@@ -102,6 +102,9 @@ class Run:
         self._ending: Ending | None = None
         self._used: list[Sample] = []
         self._peak, self._failure = 0.0, ""
+        # From rest, the answer to a change that is seen coming grows like an instability.
+        control = case.control
+        self._anticipates = control.method == "mpc" and bool(control.schedule or control.forecast)
         self._updates.append(**update_row(self._twin.posterior, 0.0), stabilizing=np.nan)
 
     def advance(self) -> None:
@@ -124,7 +127,7 @@ class Run:
         self._recording.samples.append(**limits)
         twin.record_last(self._used)
         self.done += 1
-        if norm > 2 * self._peak:
+        if norm > 2 * self._peak and not self._anticipates:
             self._peak = norm
             # Until the sensors can see it, a state may be growing to the loop's noise floor.
             growth = STOP_AT_GROWTH if plant.signal > _VISIBLE else STOP_AT_GROWTH**4

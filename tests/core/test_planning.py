@@ -301,3 +301,11 @@ def test_two_ranks_plan_like_one(tmp_path):
 def test_bad_settings_are_refused(control, message):
     with pytest.raises(dt.InputError, match=message):
         case_of(*LAG, **control)
+
+
+def test_a_slow_input_that_starts_at_its_limit_still_has_a_plan():
+    prior = {"b": dt.LogUniform(0.1, 10)}
+    slow = {"limits": {"u0": (0, 100)}, "rate_limits": {"u0": 0.5}}
+    twin = pressed([[-0.1]], [["0.01 * b"]], [[1]], prior, input_weight=1e-4, **slow).twin()
+    assert twin.step([0.0]) == pytest.approx(0.5 * STEP)
+    assert not twin.alarms

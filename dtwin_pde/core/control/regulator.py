@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import ClosedLoop, count_stable
 from dtwin_pde.core.control.design import Designer, Gains
@@ -54,6 +56,14 @@ class Regulator:
     @property
     def gains(self) -> Gains:
         return self.law.gains
+
+    def warm_up(self) -> None:
+        """Discretise the usual step now, so that no sample waits for it."""
+        model = self.designer.model
+        if not (model.small.nonlinear or model.small.signals):
+            drive = np.zeros(model.system.G.shape[1])
+            past = model.framing.steady_past(drive)
+            self.watcher.motion(Sample(model.step, drive, np.empty(0), np.empty(0), past))
 
     def take_over(self, earlier: Regulator) -> None:
         """Keep what cannot be rebuilt from the history."""

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dtwin_pde import limits
 from dtwin_pde.arrays import Array
 from dtwin_pde.errors import InputError, about, check_count, unknown
 
@@ -14,7 +15,6 @@ Pairs: TypeAlias = Sequence[Sequence[float]] | Array
 
 TRACKED = "output with a set point in control.setpoint"
 
-_MOST_PAIRS = 100_000  # for one name: more than a day of seconds
 _LARGEST = 1e300  # as for any other number
 # Round-off: what a clock gathers by adding up steps, and the last digits of a large time stamp.
 _OF_A_STEP, _OF_THE_TIME = 1e-6, 1e-15
@@ -54,7 +54,7 @@ def _read_pairs(given: object) -> Array:
     if not _is_list(given):
         raise InputError("give a list of [time, value] pairs, such as [[300, 50], [600, 40]]")
     assert isinstance(given, list | tuple | np.ndarray)
-    check_count("the number of pairs", len(given), least=0, most=_MOST_PAIRS)
+    check_count("the number of pairs", len(given), least=0, most=limits.SCHEDULED_PAIRS)
     for number, pair in enumerate(given, start=1):
         if not (_is_list(pair) and len(pair) == 2 and all(map(_is_finite, pair))):
             raise InputError(f"entry {number} must be a [time, value] pair of finite numbers")

@@ -17,7 +17,7 @@ class InputRows:
     """Rates hold from one knot to the next."""
 
     def __init__(self, objective: Objective, watch: Watch, step: float) -> None:
-        self._objective, self._watch = objective, watch
+        self._objective, self._watch, self._step = objective, watch, step
         self._limited = np.flatnonzero(np.isfinite(objective.low) | np.isfinite(objective.high))
         self._slow = np.flatnonzero(np.isfinite(objective.rates))
         self._changes = objective.rates[self._slow] * step
@@ -41,10 +41,13 @@ class InputRows:
             low[1:], high[1:] = low[1:] + reserves[0, 1:], high[1:] - reserves[1, 1:]
         return Rows(slopes, low.ravel(), high.ravel(), keys, np.zeros(len(keys)))
 
-    def reserves(self, outlook: Outlook, trial: Trial, quantiles: Quantiles) -> Array | None:
+    def reserves(
+        self, outlook: Outlook, first: tuple[Array, Array], trial: Trial, quantiles: Quantiles
+    ) -> Array | None:
         """Return the room that later inputs leave at each end, for the feedback of the margins.
 
-        It is at most a share of the way from the limit to the input that the plan would end with.
+        It is at most a share of the way from the limit to the input that the plan would end with,
+        and no more than a slow input can leave by then.
         """
         spread, watch, last = outlook.spread, self._watch, outlook.grid.steered[-1]
         if spread is None or not len(self._columns):
@@ -58,7 +61,19 @@ class InputRows:
         )
         final = final.clip(self._low, self._high)
         rooms = np.array([final - self._low, self._high - final])[:, None]
-        return np.minimum(spread.onto_checks[outlook.grid.steered] @ widths, _MOST_RESERVED * rooms)
+        wanted = np.minimum(
+            spread.onto_checks[outlook.grid.steered] @ widths, _MOST_RESERVED * rooms
+        )
+        if len(self._slow):
+            count, objective = len(self._limited), self._objective
+            left = np.array([first[1] - objective.low, objective.high - first[0]])[:, None]
+            travel = (
+                _MOST_RESERVED * self._step * objective.rates * (1 + outlook.grid.knots[:, None])
+            )
+            wanted[..., :count] = np.minimum(
+                wanted[..., :count], (left + travel)[..., self._limited]
+            )
+        return wanted
 
     def _tabulated(self, outlook: Outlook) -> tuple[Array, Array, Array, Array]:
         grid, slopes = outlook.grid, self._of_limits(outlook, outlook.slopes)

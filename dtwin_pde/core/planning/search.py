@@ -56,7 +56,7 @@ class Search:
         ]
         reserves = None
         if outlook.spread and (bounds_in(keys).any() or any(map(self._presses, cuts))):
-            reserves = self._inputs.reserves(outlook, trial, quantiles)
+            reserves = self._inputs.reserves(outlook, self._first, trial, quantiles)
         rows = Rows.joined([self._inputs.rows(outlook, self._first, reserves), *cuts])
         exact = trial.deviations is None and not any(cutter.spots for cutter in cutters)
         for done in count(1):
