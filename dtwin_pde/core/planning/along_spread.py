@@ -59,8 +59,12 @@ class Strays:
         root: Array,
         offsets: Array | None,
     ) -> None:
+        count = _followed(stages.lengths, *loop[1:])
+        self._onto_checks = np.eye(len(stages) + 1, count + 1)
+        self._onto_checks[count + 1 :, count // 2 + 1 :] = 1 / (count - count // 2)
+        stages, track = stages.first(count), track.first(count)
         self._models, self._stages, self._track = models, stages, track
-        (self._A, self._B, self._K), self._Q = loop, steps.noise[:, 0]
+        self._A, self._B, self._K, self._Q = (a[:count] for a in (*loop, steps.noise[:, 0]))
         self._C = track.readouts[1:, : len(models.R)] + models.readout.noise
         self._R = models.R / stages.lengths[:, None, None]
         self._N = np.empty_like(self._C.mT)
@@ -68,8 +72,8 @@ class Strays:
         self._deviations: Array | None = None
         if models.drawn and offsets is not None:
             self._own = own = models.drawn[0].tangents(stages, track.states, track.ends)
-            own.A[:] += self._A[:, None] - steps.A  # what halfway tangents miss, as at σ̂
-            own.B[:] += self._B[:, None] - steps.B
+            own.A[:] += self._A[:, None] - steps.A[:count]  # what halfway tangents miss, as at σ̂
+            own.B[:] += self._B[:, None] - steps.B[:count]
             self._deviations, self._lasting = self._simulated(offsets)
         else:
             for k in range(len(stages)):
@@ -83,7 +87,7 @@ class Strays:
         squares = np.abs(np.diagonal(self._covariances, axis1=1, axis2=2)[1:, last])
         if self._deviations is not None:
             squares = squares + (self._deviations[1:, :, last] ** 2).mean(axis=1)
-        return np.sqrt(squares)
+        return self._onto_checks[1:, 1:] @ np.sqrt(squares)
 
     def spread(self, moves: Array) -> AlongSpread:
         """`moves` give the plan's change of x, as a function of (1, ξ)."""
@@ -91,11 +95,11 @@ class Strays:
         if self._models.drawn and self._deviations is not None:
             states = track.states[:, None] + self._deviations
             watched, readouts = self._models.drawn[1].along(self._stages, states)
-            table = self._responses(readouts, moves)
+            table = self._responses(readouts, moves[: len(states)])
             table[..., 0] += watched - track.watched[:, None]
             table = _held(table, self._lasting)
         roots = _roots(track.readouts @ self._covariances @ track.readouts.mT)
-        return AlongSpread(np.eye(len(roots)), roots, table)
+        return AlongSpread(self._onto_checks, roots, table)
 
     def _filter(self, k: int, mismatch: Array | float) -> None:
         """Find the observer's gain at the end of a stage. The twin will learn, so it does react."""
@@ -187,6 +191,16 @@ class Strays:
             joint = transition @ joint @ transition.T + noise
             covariances.append(joint[:size, :size])
         return np.array(covariances)
+
+
+def _followed(lengths: Array, B: Array, K: Array) -> int:
+    """Return how many stages are short enough to stand for feedback at every sample.
+
+    In a longer one it would overreact. The deviations have settled by then: later checks take
+    the mean of the margins over the second half of these.
+    """
+    hasty = (lengths > 1) & (np.abs(np.linalg.eigvals(K @ B)).max(axis=1) > 1)
+    return int(hasty.argmax()) if hasty.any() else len(lengths)
 
 
 def _held(table: Array, lasting: Array) -> Array:

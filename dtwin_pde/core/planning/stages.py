@@ -26,21 +26,19 @@ def staged(horizon: int, growth: float, states: int, inputs: int, delay: int, st
     """
     count = min(_STAGES if states <= FEW_STATES else _STAGES_OF_LARGE, _VARIABLES // inputs)
     count = max(_VARIABLES_IF_STATED // inputs if stated and states <= SMALL else count, _FEWEST)
-    first, later, longest = np.ones(delay + count // 3), np.arange(count - count // 3), horizon
-    if growth > 1 and not stated:
-        longest = 2 ** int(np.log2(max(np.log(_MOST_GROWTH) / np.log(growth), 1.0)))
-        horizon = min(horizon, len(first) + int(_doubling(later, 1, longest).sum()))
-    for alike in range(len(later), 0, -1):
-        lengths = np.append(first, _doubling(later, alike, longest))
-        if lengths.sum() >= horizon:
-            break
-    lengths[-1] = horizon
-    checks = np.union1d(0, lengths.cumsum().clip(0, horizon).astype(int))
+    allowed = np.log(_MOST_GROWTH) / np.log(growth) if growth > 1 and not stated else np.inf
+
+    def ends(alike: int, longest: int) -> Array:
+        later = np.minimum(2.0 ** (np.arange(count - count // 3) // alike), longest)
+        return np.cumsum([0, *np.ones(delay + count // 3), *later]).astype(int)
+
+    # Long stages are the hardest to linearise, so it spares those first.
+    longest = 1
+    while ends(1, longest)[-1] < horizon and 2 * longest <= min(allowed, horizon):
+        longest *= 2
+    alike = next((n for n in range(count, 1, -1) if ends(n, longest)[-1] >= horizon), 1)
+    checks = np.unique(ends(alike, longest).clip(0, horizon))
     return Grid(checks[1:] - 1, checks)
-
-
-def _doubling(places: Array, alike: int, longest: int) -> Array:
-    return np.minimum(2.0 ** (places // alike), longest)
 
 
 @dataclass(frozen=True)
@@ -75,6 +73,10 @@ class Stages:
     @cached_property
     def starts(self) -> Array:
         return self.lengths.cumsum() - self.lengths
+
+    def first(self, count: int) -> Stages:
+        times, known, wanted = (a[: count + 1] for a in (self.times, self.known, self.setpoints))
+        return Stages(times, known, wanted, self.lengths[:count], self.loads[:count])
 
     def beyond(self, step: float) -> Stages:
         """Return the sample after the last stage."""

@@ -31,6 +31,11 @@ class Track(NamedTuple):
     def finite(self) -> bool:
         return all(np.isfinite(each).all() for each in self)
 
+    def first(self, count: int) -> Track:
+        """Return that of so many stages."""
+        states, _, watched, readouts = (each[: count + 1] for each in self)
+        return Track(states, self.ends[:count], watched, readouts)
+
 
 def continued(layout: Layout, last: Course, start: Array, checks: Array) -> Array:
     """Return x at the checks, for the plan of a sample ago. It stays as it ended."""
