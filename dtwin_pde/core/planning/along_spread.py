@@ -59,7 +59,8 @@ class Strays:
         root: Array,
         offsets: Array | None,
     ) -> None:
-        count = _followed(stages.lengths, *loop[1:])
+        # Beyond those stages the deviations have settled, so they take the mean of the later half.
+        count = stages.followed(*loop[1:])
         self._onto_checks = np.eye(len(stages) + 1, count + 1)
         self._onto_checks[count + 1 :, count // 2 + 1 :] = 1 / (count - count // 2)
         stages, track = stages.first(count), track.first(count)
@@ -191,16 +192,6 @@ class Strays:
             joint = transition @ joint @ transition.T + noise
             covariances.append(joint[:size, :size])
         return np.array(covariances)
-
-
-def _followed(lengths: Array, B: Array, K: Array) -> int:
-    """Return how many stages are short enough to stand for feedback at every sample.
-
-    In a longer one it would overreact. The deviations have settled by then: later checks take
-    the mean of the margins over the second half of these.
-    """
-    hasty = (lengths > 1) & (np.abs(np.linalg.eigvals(K @ B)).max(axis=1) > 1)
-    return int(hasty.argmax()) if hasty.any() else len(lengths)
 
 
 def _held(table: Array, lasting: Array) -> Array:

@@ -24,6 +24,7 @@ from dtwin_pde.systems.system import Matrices
 
 _BENT = 2e-3  # of a state's range along the track
 _NUDGE = 1e-5  # of its size: so little that the integrator takes the same steps
+_SMALLEST = 1e-5  # size, beside the largest: a smaller one may be mere round-off
 
 
 class Layout:
@@ -151,6 +152,7 @@ class Flow:
         own = slice(layout.states)
         if nonlinear.source.alike:
             sizes[own], ranges[own] = sizes[own].max(), ranges[own].max()
+        sizes = np.maximum(sizes, _SMALLEST * sizes.max())
         allowed = _BENT * ranges[own] + _NUDGE * sizes[own]
         nudges = np.diag(_NUDGE * np.where(sizes > 0, sizes, 1.0))
         acting = np.r_[: layout.states + self._memory * layout.inputs, layout.size : len(nudges)]

@@ -74,6 +74,14 @@ class Stages:
     def starts(self) -> Array:
         return self.lengths.cumsum() - self.lengths
 
+    def followed(self, B: Array, K: Array) -> int:
+        """Return how many are short enough for the gains K to stand for feedback at every sample.
+
+        In a longer one, a gain that is clipped or slightly wrong would overreact.
+        """
+        hasty = (self.lengths > 1) & (np.abs(np.linalg.eigvals(K @ B)).max(axis=1) > 1)
+        return int(hasty.argmax()) if hasty.any() else len(self)
+
     def first(self, count: int) -> Stages:
         times, known, wanted = (a[: count + 1] for a in (self.times, self.known, self.setpoints))
         return Stages(times, known, wanted, self.lengths[:count], self.loads[:count])

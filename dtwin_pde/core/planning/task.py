@@ -45,27 +45,23 @@ class Task:
         return self._watched(states, ends)
 
     def first_track(self, start: Array) -> Track:
-        """Follow the clipped Riccati loop. If that blows up, jump to the targets."""
-        layout, designer, targets = (
-            self.models.layout,
-            self.now.regulator.designer,
-            self.goal.states,
-        )
-        aimed = layout.track(start, targets[1:, : layout.states], targets[:-1, layout.last])
-        gains = self.linearised(self.track(targets))[1].solved().gains
-        objective, states = designer.objective, aimed.copy()
-        for k, length in enumerate(designer.model.step * self.stages.lengths):
-            inputs = targets[k, layout.last] + gains[k] @ (states[k] - targets[k])
-            before, change = states[k, layout.last], length * objective.rates
-            inputs = inputs.clip(before - change, before + change)
-            states[k + 1] = self._after(k, states[k], inputs.clip(objective.low, objective.high))
-            if not np.isfinite(states[k + 1]).all():
-                break
-        else:
-            return self._watched(states, states[1:])
-        if not (track := self.track(aimed)).finite:
-            raise PlanningError("the model blows up within a sample")
-        return track
+        """Follow the clipped Riccati loop, and then jump to the targets; at once if it blows up."""
+        layout, designer = self.models.layout, self.now.regulator.designer
+        targets, objective = self.goal.states, designer.objective
+        problem = self.linearised(self.track(targets))[1]
+        gains, aims = problem.solved().gains, targets[:-1, layout.last]
+        states, inputs = np.vstack([start, targets[1:]]), aims.copy()
+        for k in range(self.stages.followed(problem.B, gains)):
+            before = states[k, layout.last]
+            change = designer.model.step * self.stages.lengths[k] * objective.rates
+            wanted = aims[k] + gains[k] @ (states[k] - targets[k])
+            inputs[k] = wanted.clip(before - change, before + change)
+            inputs[k] = inputs[k].clip(objective.low, objective.high)
+            states[k + 1] = self._after(k, states[k], inputs[k])
+        for own, used in ((states, inputs), (targets, aims)):
+            if (track := self.track(layout.track(start, own[1:, : layout.states], used))).finite:
+                return track
+        raise PlanningError("the model blows up within a sample")
 
     def linearised(self, track: Track) -> tuple[Tangents, Quadratic]:
         """Return the halfway tangents along a track, and the problem of improving it."""
