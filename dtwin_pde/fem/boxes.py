@@ -58,7 +58,7 @@ def _clipped_quadrature(
     ]
     simplices = np.concatenate(places, axis=3).reshape(-1, dimension + 1, dimension + 4)
     for axis, (low, high) in enumerate(ranges):
-        simplices = _clip(_clip(simplices, axis, low, 1.0), axis, high, -1.0)
+        simplices = clipped(clipped(simplices, axis, low, 1.0), axis, high, -1.0)
     if not len(simplices):
         return cells[:0], np.empty((0, dimension)), np.empty((0, 3)), np.empty(0)
 
@@ -78,7 +78,7 @@ def _clipped_quadrature(
     )
 
 
-def _clip(simplices: Array, axis: int, level: float, side: float) -> Array:
+def clipped(simplices: Array, axis: int, level: float, side: float) -> Array:
     """Split every edge that crosses the plane, and keep the simplices on one side of it."""
     for a, b in itertools.combinations(range(simplices.shape[1]), 2):
         heights = simplices[:, :, axis] - level

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dtwin_pde.arrays import Array, Matrix
 from dtwin_pde.errors import InputError, unknown
-from dtwin_pde.fem.boxes import _clip
+from dtwin_pde.fem.boxes import clipped
 from dtwin_pde.fem.meshes.domain import Domain
 from dtwin_pde.fem.meshes.shapes import read_ranges
 from dtwin_pde.fem.space import Space
@@ -111,7 +111,7 @@ def _simplices(domain: Domain, place: Place) -> Array:
         [domain.cell_nodes[cells, vertices], basix.geometry(kind)[vertices], cells[..., None]], 2
     )
     for axis, (low, high) in enumerate(np.array([] if place.box is None else place.box)):
-        simplices = _clip(_clip(simplices, axis, low - slack, 1.0), axis, high + slack, -1.0)
+        simplices = clipped(clipped(simplices, axis, low - slack, 1.0), axis, high + slack, -1.0)
     if not len(simplices):
         raise InputError("it is empty: it covers no part of the mesh")
     return simplices

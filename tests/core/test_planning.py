@@ -309,3 +309,13 @@ def test_a_slow_input_that_starts_at_its_limit_still_has_a_plan():
     twin = pressed([[-0.1]], [["0.01 * b"]], [[1]], prior, input_weight=1e-4, **slow).twin()
     assert twin.step([0.0]) == pytest.approx(0.5 * STEP)
     assert not twin.alarms
+
+
+def test_the_margin_of_one_limit_gives_way_before_another_limit_does():
+    """One input lifts both outputs. The noisy one would like a margin of 0.5 above its limit."""
+    plant, limits = ([[-1, 0], [0, -1]], [[1], [1]], np.eye(2)), {"z0": (0, INF), "z1": (-INF, 0.1)}
+    case = case_of(*plant, noise=(1e-4, [0.2, 0]), output_limits=limits, output_weight=0)
+    twin = case.twin()
+    course = [twin.outputs[1] for _ in range(30) if twin.step(None) is not None]
+    assert 0.05 < max(course) < 0.11
+    assert "z0 ≥ 0" in [alarm.subject for alarm in twin.alarms]

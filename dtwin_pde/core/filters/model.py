@@ -75,6 +75,7 @@ class Model:
             the states of its sensors.
         nonlinear: for a nonlinear system, the same, unless `small` is its tangent.
         operation: where such a system is to be held.
+        lifter: leads from `small` back to `system`.
         basis: the reduction and its validated error, if there is one.
     """
 
@@ -97,10 +98,10 @@ class Model:
             basis = find_basis(system, workload, reduction, Ranks(comm))
         self.operation = operation
         self.basis, self.framing = basis, Framing(system, self.step)
-        self._lifting = Lifting.of(system, basis)
+        self.lifter = Lifting.of(system, basis)
         # A whole field of pressure takes many unknowns, which the filters can do without.
         constrained = basis and system.blocks.kernel
-        lean = Lifting.of(system, basis, fields=False) if constrained else self._lifting
+        lean = Lifting.of(system, basis, fields=False) if constrained else self.lifter
         self.small = eliminated(lean.projected)
         self.nonlinear: System | None = None
         if system.nonlinear:
@@ -230,7 +231,7 @@ class Model:
         model.small = replace(self.small.at(parameters), parameters=none)
         if self.nonlinear:
             model.nonlinear = replace(self.nonlinear.at(parameters), parameters=none)
-        model._lifting = self._lifting.knowing(parameters)
+        model.lifter = self.lifter.knowing(parameters)
         model.time = replace(self.time, update_every=limits.SAMPLES)
         return model
 
@@ -274,14 +275,14 @@ class Model:
         return self.lifting_at(self.system.parameters.median())
 
     def lifting_at(self, parameters: Array) -> Matrix:
-        return self._lifting.matrix(self.system.completed(parameters))
+        return self.lifter.matrix(self.system.completed(parameters))
 
     def lift(self, states: Array, known: Array, parameters: Array, time: float = 0.0) -> Array:
         """Return full states for small ones, shape (n,) or (n, k). `known` is as in `Sample`."""
-        return self._lifting.lift(states, known, self.system.completed(parameters), time=time)
+        return self.lifter.lift(states, known, self.system.completed(parameters), time=time)
 
     def restrict(self, state: Array) -> Array:
-        return self._lifting.restrict(state)
+        return self.lifter.restrict(state)
 
     def reference(self, parameters: Array) -> System:
         """Return a small ODE that is as good as the full system at these parameters."""

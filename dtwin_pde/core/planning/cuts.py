@@ -152,7 +152,10 @@ class Cutter:
             slopes += np.einsum("ru,urv->rv", spread.onto_checks[checks], added[:, places])
         high = slopes @ variables - (edges.over - edges.borne)[checks, places]
         keys = keys_of(self.number, edges.nodes[places], checks)
-        return Rows(slopes, np.full(len(keys), -np.inf), high, keys, edges.spare[checks, places])
+        allowance = np.maximum(self._gauge.allowance(edges.nodes, *self._moment), 0.0)
+        yielding = edges.spare, edges.width - edges.borne + allowance
+        low = np.full(len(keys), -np.inf)
+        return Rows(slopes, low, high, keys, *(each[checks, places] for each in yielding))
 
     def keys(self, edges: Edges, chosen: Array) -> Array:
         checks, places = np.nonzero(chosen)

@@ -58,7 +58,7 @@ class FieldCoordinates:
 
     def __init__(self, model: Model) -> None:
         assert model.system.field is not None
-        self._model, self._lifting = model, model._lifting
+        self._model, self._lifting = model, model.lifter
         self._survey = survey_of(self._lifting, model)
         self._boundary = model.system.field.boundary_values.rows_by(self._survey.boundary)
         self.size = self._survey.matrix.shape[1]

@@ -39,7 +39,7 @@ class InputRows:
             low[0, count:], high[0, count:] = (end[self._slow] - free[0, count:] for end in first)
         if reserves is not None:
             low[1:], high[1:] = low[1:] + reserves[0, 1:], high[1:] - reserves[1, 1:]
-        return Rows(slopes, low.ravel(), high.ravel(), keys, np.zeros(len(keys)))
+        return Rows(slopes, low.ravel(), high.ravel(), keys, *np.zeros((2, len(keys))))
 
     def reserves(
         self, outlook: Outlook, first: tuple[Array, Array], trial: Trial, quantiles: Quantiles

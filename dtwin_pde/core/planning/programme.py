@@ -21,7 +21,7 @@ _ITERATIONS = 10_000
 _FAR = 1e30  # DAQP's infinity
 _INFEASIBLE, _OUT_OF_TIME = -1, -7
 # Giving way costs the inverse square of these, times what it would cost to keep a row by inputs.
-_SPARE_GIVE, _LIMIT_GIVE = 3e-2, 1e-3
+_SHARE_GIVE, _LIMIT_GIVE = 3e-2, 1e-3
 _NONE = np.empty(0, dtype=int), np.empty(0)
 
 
@@ -30,13 +30,17 @@ class PlanningError(ArithmeticError):
 
 
 class Rows(NamedTuple):
-    """low ≤ slopes · ξ ≤ high. If need be, `high` may rise by a common share of `spare`."""
+    """low ≤ slopes · ξ ≤ high.
+
+    `high` leaves a `margin` to the limit itself, of which the part `spare` is given up first.
+    """
 
     slopes: Array
     low: Array
     high: Array
     keys: Array
     spare: Array
+    margin: Array
 
     @classmethod
     def joined(cls, parts: Sequence[Rows]) -> Rows:
@@ -50,28 +54,35 @@ class Solution(NamedTuple):
         active: the keys of the rows that hold it back; negative for those at their `low`.
         spared: the share of `Rows.spare` that it takes.
         breaches: the keys of the rows that it breaks even so, and by how much.
+        past_margins: whether it breaks one by more than its margin.
     """
 
     variables: Array
     active: Array
     spared: float = 0.0
     breaches: tuple[Array, Array] = _NONE
+    past_margins: bool = False
 
     @property
     def gave_way(self) -> bool:
         return bool(len(self.breaches[0]))
+
+    @property
+    def robs_one_for_another(self) -> bool:
+        """Whether it may have passed one limit itself, to keep some of the margin of another."""
+        return self.past_margins and len(np.unique(bounds_in(self.breaches[0]))) > 1
 
 
 class Programme:
     """Those of one sample. `until` is a reading of `time.perf_counter`.
 
     If no plan meets all rows, it keeps those of the inputs, and minimises the sum over bounds and
-    samples of the squared excess.
+    samples of the squared excess. Margins go before any limit that they would break.
     """
 
     def __init__(self, preferred: Array, grid: Grid, until: float | None) -> None:
         self._preferred, self._grid, self._until = preferred, grid, until
-        self._soft = False
+        self._soft = self._marginless = False
 
     def solve(self, rows: Rows, active: Array) -> Solution:
         """`active` is a guess, for a warm start."""
@@ -86,36 +97,45 @@ class Programme:
         if not self._soft and (solution := self._attempt(rows, sizes, guess)):
             return solution
         self._soft = True
-        if solution := self._attempt(rows, sizes, guess):
-            return solution
-        raise PlanningError("its inputs would have to be too large to compute")
+        solution = self._attempt(rows, sizes, guess)
+        if solution and not self._marginless and solution.robs_one_for_another:
+            self._marginless = True
+            solution = self._attempt(rows, sizes, _signs(rows, solution.active))
+        if solution is None:
+            raise PlanningError("its inputs would have to be too large to compute")
+        return solution
 
     def _attempt(self, rows: Rows, sizes: Array, guess: Array) -> Solution | None:
         (count, variables), slopes, low, high = rows.slopes.shape, rows.slopes, rows.low, rows.high
-        unit, sparing = 0.0, bool(rows.spare.any())
+        shared = [rows.spare] if rows.spare.any() else []
+        if self._marginless:
+            bounds = bounds_in(rows.keys)
+            own = [(bounds == bound) * rows.margin for bound in np.unique(bounds)]
+            shared = [column for column in own if column.any()]
         if self._soft:
             slopes = np.hstack([slopes, self._slacks(rows, sizes)])
-        if sparing:
-            most = rows.spare.argmax()
-            unit = _SPARE_GIVE * sizes[most] / rows.spare[most]
-            slopes = np.column_stack([slopes, -unit * rows.spare])
-            slopes = np.vstack([slopes, np.eye(1, slopes.shape[1], slopes.shape[1] - 1)])
-            low, high, guess = (
-                np.append(low, -np.inf),
-                np.append(high, 1 / unit),
-                np.append(guess, 0),
-            )
+        units = np.array([_SHARE_GIVE * sizes[each.argmax()] / each.max() for each in shared])
+        if shared:
+            slopes = np.hstack([slopes, -units * np.transpose(shared)])
+            added, width = len(shared), slopes.shape[1]
+            slopes = np.vstack([slopes, np.eye(added, width, width - added)])
+            low, high = np.append(low, np.zeros(added)), np.append(high, 1 / units)
+            guess = np.append(guess, np.zeros(added))
         if slopes is not rows.slopes:
             sizes = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
         if (found := self._nearest(slopes, low, high, sizes, guess)) is None:
             return None
         step, signs = found[0][:variables], np.sign(found[1][:count]).astype(int)
-        spared, breaches = unit * float(found[0][-1]), _NONE
-        if self._soft:
-            excesses = rows.slopes @ step - rows.high - spared * rows.spare
-            broken = (excesses > 0) & (bounds_in(rows.keys) > 0)
-            breaches = rows.keys[broken], excesses[broken]
-        return Solution(self._preferred + step, (signs * rows.keys)[signs != 0], spared, breaches)
+        spared = float(units[0] * found[0][-1]) if shared and not self._marginless else 0.0
+        solution = Solution(self._preferred + step, (signs * rows.keys)[signs != 0], spared)
+        if not self._soft:
+            return solution
+        excesses = rows.slopes @ step - rows.high - spared * rows.spare
+        broken = (excesses > 0) & (bounds_in(rows.keys) > 0)
+        breaches = rows.keys[broken], excesses[broken]
+        return solution._replace(
+            breaches=breaches, past_margins=bool((excesses > rows.margin)[broken].any())
+        )
 
     def _nearest(
         self, slopes: Array, low: Array, high: Array, sizes: Array, guess: Array
