@@ -22,7 +22,8 @@ from dtwin_pde.core.planning.task import Task
 from dtwin_pde.core.planning.track import Track
 from dtwin_pde.core.planning.trust import Stride, Trust
 
-_ROUNDS = 10
+_ROUNDS = 10  # the next sample goes on from where they end
+_UNSETTLED = 0.1  # the share of its last step that a plan could trust
 
 
 class AlongOutlook:
@@ -40,7 +41,15 @@ class AlongOutlook:
         if task.caution:
             gains = (problem.dearer(task.caution).solved() if task.caution > 1 else sweep).gains
             root, objective = task.now.regulator.watcher.root, task.now.regulator.designer.objective
-            strays = Strays(task.models, task.stages, track, steps, (problem.A, problem.B, gains), root, task.offsets)
+            strays = Strays(
+                task.models,
+                task.stages,
+                track,
+                steps,
+                (problem.A, problem.B, gains),
+                root,
+                task.offsets,
+            )
             own = problem.A[:, : layout.states, : layout.states]
             inputs = track.states[1:, layout.last], task.goal.states[:-1, layout.last]
             room = Headroom(objective, *inputs, strays.answers, own)
@@ -78,6 +87,13 @@ class AlongOutlook:
         if self._rounds < _ROUNDS:
             return AlongOutlook(task, stride.track, self._rounds + 1, stride)
         self._share = stride.share
+        if stride.share < _UNSETTLED:
+            task.now.regulator.designer.notes.add(
+                "unsettled plan",
+                f"At time {task.now.sample.time:g}, the plan was far from settled after {_ROUNDS} "
+                "rounds, so it may have missed its limits. The model bends sharply along it; a "
+                "shorter control.horizon or time.step may help.",
+            )
         return None
 
     def _condensed(self, problem: Quadratic, sweep: Sweep) -> Array:

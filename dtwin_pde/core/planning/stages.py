@@ -13,7 +13,7 @@ from dtwin_pde.core.planning.outlook import Ahead
 
 FEW_STATES = 8  # beyond them, a step of every draw through every stage costs much
 
-_STAGES, _STAGES_OF_LARGE, _FEWEST = 36, 18, 12
+_STAGES, _STAGES_OF_LARGE, _FEWEST = 36, 18, 16  # so few just span the longest horizon
 _VARIABLES, _VARIABLES_IF_STATED = 150, 300
 _MOST_GROWTH = 1.6  # within a stage
 

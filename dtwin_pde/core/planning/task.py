@@ -45,7 +45,7 @@ class Task:
         return self._watched(states, ends)
 
     def first_track(self, start: Array) -> Track:
-        """Follow the clipped Riccati loop, and then jump to the targets; at once if it blows up."""
+        """Follow the clipped Riccati loop while it makes sense, and then jump to the targets."""
         layout, designer = self.models.layout, self.now.regulator.designer
         targets, objective = self.goal.states, designer.objective
         problem = self.linearised(self.track(targets))[1]
@@ -55,9 +55,12 @@ class Task:
             before = states[k, layout.last]
             change = designer.model.step * self.stages.lengths[k] * objective.rates
             wanted = aims[k] + gains[k] @ (states[k] - targets[k])
-            inputs[k] = wanted.clip(before - change, before + change)
-            inputs[k] = inputs[k].clip(objective.low, objective.high)
-            states[k + 1] = self._after(k, states[k], inputs[k])
+            used = wanted.clip(before - change, before + change).clip(objective.low, objective.high)
+            end = self._after(k, states[k], used)
+            earlier, later = (e @ self.goal.X @ e for e in (states[k], end) - targets[k])
+            if self.stages.lengths[k] > 1 and not later < earlier:
+                break
+            states[k + 1], inputs[k] = end, used
         for own, used in ((states, inputs), (targets, aims)):
             if (track := self.track(layout.track(start, own[1:, : layout.states], used))).finite:
                 return track
