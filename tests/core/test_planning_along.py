@@ -139,7 +139,7 @@ def test_a_pendulum_gets_the_plan_of_a_nonlinear_programme():
     wanted = {"setpoint": {"x": 2}, "output_weight": [1, 0.1], "confidence": 0.5}
     twin = case_of(PENDULUM, variance=0.0, **limits, **wanted).twin()
     twin.step([0, 0], d=[0])
-    np.testing.assert_allclose(planned(twin), least(cost_and_room, 15, (-6, 6)), atol=0.05)
+    np.testing.assert_allclose(planned(twin), least(cost_and_room, 15, (-6, 6)), atol=0.03)
 
 
 def test_a_plant_that_changes_in_time_gets_the_plan_of_a_dense_programme():

@@ -40,16 +40,8 @@ class AlongOutlook:
         self._headroom: Headroom | None = None
         if task.caution:
             gains = (problem.dearer(task.caution).solved() if task.caution > 1 else sweep).gains
-            root, objective = task.now.regulator.watcher.root, task.now.regulator.designer.objective
-            strays = Strays(
-                task.models,
-                task.stages,
-                track,
-                steps,
-                (problem.A, problem.B, gains),
-                root,
-                task.offsets,
-            )
+            strays = Strays(task, track, steps, (problem.A, problem.B, gains))
+            objective = task.now.regulator.designer.objective
             own = problem.A[:, : layout.states, : layout.states]
             inputs = track.states[1:, layout.last], task.goal.states[:-1, layout.last]
             room = Headroom(objective, *inputs, strays.answers, own)

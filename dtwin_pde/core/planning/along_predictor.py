@@ -9,10 +9,10 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.planning.along_outlook import AlongOutlook
 from dtwin_pde.core.planning.ensemble import Draws
-from dtwin_pde.core.planning.flow import Layout
 from dtwin_pde.core.planning.gauges import Watch
 from dtwin_pde.core.planning.goal import Goals, Rest
 from dtwin_pde.core.planning.grid import Grid
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.models import Models
 from dtwin_pde.core.planning.outlook import Ahead, Course, Situation
 from dtwin_pde.core.planning.programme import PlanningError

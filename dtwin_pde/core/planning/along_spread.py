@@ -13,15 +13,14 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.planning.flow import Tangents
-from dtwin_pde.core.planning.models import Models
-from dtwin_pde.core.planning.stages import Stages
 from dtwin_pde.core.planning.sweeps import matvec
+from dtwin_pde.core.planning.task import Task
 from dtwin_pde.core.planning.track import Track
 
 _LEASH = 10.0  # median deviations; a plant that strays further would have given itself away
 
 
-@dataclass(frozen=True)
+@dataclass
 class AlongSpread:
     """`table` gives the deviations of the draws as a function of (1, ξ), shape (T, M, Q, 1 + V)."""
 
@@ -45,20 +44,14 @@ class AlongSpread:
 class Strays:
     """The deviations from one track, under the `loop` (A, B, K) of each stage.
 
-    `steps` are the halfway tangents at σ̂. `root` is that of the observer's covariance,
-    and `offsets` are as in `Ensemble`.
+    `steps` are the halfway tangents at σ̂.
     """
 
     def __init__(
-        self,
-        models: Models,
-        stages: Stages,
-        track: Track,
-        steps: Tangents,
-        loop: tuple[Array, Array, Array],
-        root: Array,
-        offsets: Array | None,
+        self, task: Task, track: Track, steps: Tangents, loop: tuple[Array, Array, Array]
     ) -> None:
+        models, stages, offsets = task.models, task.stages, task.offsets
+        root = task.now.regulator.watcher.root
         # Beyond those stages the deviations have settled, so they take the mean of the later half.
         count = stages.followed(*loop[1:])
         self._onto_checks = np.eye(len(stages) + 1, count + 1)

@@ -1,12 +1,8 @@
-"""How a model moves through the stages of a plan, for a stack of N parameter vectors.
-
-A plan's state x is that of `model.small`, followed by the last inputs, latest first. So a track of
-states holds its own inputs, and all that a `Watch` reads is a function of x.
-"""
+"""How a model moves through the stages of a plan, for a stack of N parameter vectors."""
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +10,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
 from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.stages import Stages
 from dtwin_pde.core.planning.sweeps import matvec
 from dtwin_pde.discretization.delays import discretize_delayed
@@ -25,39 +22,6 @@ from dtwin_pde.systems.system import Matrices
 _BENT = 2e-3  # of a state's range along the track
 _NUDGE = 1e-5  # of its size: so little that the integrator takes the same steps
 _SMALLEST = 1e-5  # size, beside the largest: a smaller one may be mere round-off
-
-
-class Layout:
-    """Where the parts of x are. Failed actuators act with the values `held`, as in `Gains`."""
-
-    def __init__(self, designer: Designer, held: Array | None) -> None:
-        self.states, self.inputs = designer.model.small.states, len(designer.input_weight)
-        self.remembered = max(designer.memory, 2)  # the last two give the change of the input
-        self.size = self.states + self.remembered * self.inputs
-        self.last = slice(self.states, self.states + self.inputs)
-        self.sampled = self.states + designer.memory * self.inputs
-        # With no actuator left, the twin goes on asking for what would be right if they acted.
-        usable = held is not None and np.isnan(held).any()
-        self._held = held if held is not None and usable else np.full(self.inputs, np.nan)
-        self.working = np.isnan(self._held)
-
-    def acting(self, inputs: Array) -> Array:
-        return np.where(self.working, inputs, self._held)
-
-    def history(self, states: Array) -> Array:
-        """Return the inputs that they remember, with one more axis."""
-        return states[..., self.states :].reshape(*states.shape[:-1], -1, self.inputs)
-
-    def resting(self, states: Array, inputs: Array) -> Array:
-        """Return x for states of `model.small`, under inputs that have long been as they are."""
-        return np.concatenate([states, np.tile(inputs, self.remembered)], axis=-1)
-
-    def track(self, start: Array, states: Array, inputs: Array) -> Array:
-        """Return x at each check, given it at the first, and the later states of `model.small`."""
-        timeline = np.vstack([self.history(start)[::-1], inputs])
-        rows = np.arange(len(inputs) + 1)[:, None] + np.arange(self.remembered)[::-1]
-        own = np.vstack([start[: self.states], states])
-        return np.hstack([own, timeline[rows].reshape(len(own), -1)])
 
 
 class Tangents(NamedTuple):
@@ -115,10 +79,8 @@ class Flow:
         """Linearise about each stage's way from its state in `track` to that in `ends`."""
         layout, count = self._layout, len(self._parameters)
         states, inputs, size = layout.states, layout.inputs, layout.size
-        whole, noise = (
-            np.zeros((len(stages), count, size, size + inputs)),
-            np.zeros((len(stages), 1, size, size)),
-        )
+        whole = np.zeros((len(stages), count, size, size + inputs))
+        noise = np.zeros((len(stages), 1, size, size))
         offset = np.zeros((len(stages), count, size))
         frozen = None if self.linear else self._linearised(stages, track, ends)
         for lengths, chosen in self._alike(stages).items():
@@ -156,7 +118,7 @@ class Flow:
         allowed = _BENT * ranges[own] + _NUDGE * sizes[own]
         nudges = np.diag(_NUDGE * np.where(sizes > 0, sizes, 1.0))
         acting = np.r_[: layout.states + self._memory * layout.inputs, layout.size : len(nudges)]
-        for k in np.flatnonzero(~(misses[:, own] <= allowed).all(axis=1)):
+        for k in np.flatnonzero(~(misses[:, own] <= allowed).all(axis=1)).tolist():
             for j in acting:
                 state, inputs = np.split(points[k] + nudges[j], [layout.size])
                 change = self.after(stages, k, state[None], inputs)[0] - ends[k]
@@ -164,9 +126,7 @@ class Flow:
         return steps._replace(A=whole[..., : layout.size], B=whole[..., layout.size :])
 
     def _evaluated(self, parameters: Array) -> Matrices:
-        blank = np.zeros(
-            (1, self._layout.states, self._layout.states)
-        )  # the true one may be costly
+        blank = np.zeros((1, *self._model.small.A.shape))  # the initial belief may be costly
         matrices = self._model.small.evaluate(parameters, initial=(blank[:, :, :1], blank))
         return replace(matrices, noise_root=self._noise_root)
 
@@ -197,12 +157,10 @@ class Flow:
         if count > 1 and len(stages) not in self._tiled:
             tiled = self._evaluated(np.tile(self._parameters, (len(stages), 1)))
             self._tiled = {1: self.matrices, len(stages): tiled}
-        forcing, times = (
-            np.hstack([layout.acting(inputs), stages.loads]),
-            stages.times[:-1] + halfway,
-        )
-        points = (np.repeat(each, count, axis=0) for each in (states, forcing, times[:, None]))
-        return linearised(self._tiled.get(len(stages), self.matrices), *points)
+        forcing = np.hstack([layout.acting(inputs), stages.loads]).repeat(count, axis=0)
+        times = cast(float, (stages.times[:-1] + halfway).repeat(count)[:, None])  # it broadcasts
+        matrices = self._tiled.get(len(stages), self.matrices)
+        return linearised(matrices, states.repeat(count, axis=0), forcing, times)
 
     def _steps(
         self, stages: Stages, lengths: tuple[float, ...], chosen: Array, frozen: Matrices | None
@@ -215,15 +173,14 @@ class Flow:
             return VaryingSteps(matrices, self._scheme).maps(lengths, courses, ramps=False)
         if frozen:
             rows = (count * chosen[:, None] + np.arange(count)).ravel()
-            stacks = {name: getattr(frozen, name) for name in ("A", "G", "delays")}
-            matrices = replace(
-                frozen,
-                **{name: a[rows] for name, a in stacks.items() if a is not None and len(a) > 1},
-            )
+            A, G = (stack[rows] if len(stack) > 1 else stack for stack in (frozen.A, frozen.G))
+            delays = frozen.delays
+            delays = delays if delays is None or len(delays) == 1 else delays[rows]
+            matrices = replace(frozen, A=A, G=G, delays=delays)
+
+        def by_stage(stack: Array) -> Array:
+            return stack.reshape(-1, min(count, len(stack)), *stack.shape[1:])
+
         step = discretize_delayed(matrices, lengths[0], lengths[1:], self._scheme)
-        return Step(
-            *(
-                None if each is None else each.reshape(-1, min(count, len(each)), *each.shape[1:])
-                for each in vars(step).values()
-            )
-        )
+        noise = None if step.noise is None else by_stage(step.noise)
+        return Step(by_stage(step.transition), by_stage(step.gain), noise)

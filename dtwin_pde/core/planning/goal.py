@@ -12,7 +12,8 @@ import numpy as np
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.control.riccati import DISCOUNT, solve_riccati
-from dtwin_pde.core.planning.flow import Flow, Layout, Tangents
+from dtwin_pde.core.planning.flow import Flow, Tangents
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.programme import PlanningError
 from dtwin_pde.core.planning.reaction import accumulated
 from dtwin_pde.core.planning.readout import Readout
@@ -23,7 +24,7 @@ from dtwin_pde.limits import HORIZON
 from dtwin_pde.systems.steady import NoSteadyStateError
 
 _LEAK = 1e-10  # gives a neutral mode that is out of reach one equilibrium
-_RIDGE = 1e-12
+_RIDGE = 1e-12  # leaves a target as it is where no freedom is left
 _DOUBLINGS = 24
 
 
@@ -79,11 +80,7 @@ class Goals:
         self, gains: Gains, present: Rest, offset: Array, stages: Stages, steps: Tangents | None
     ) -> Goal:
         """The law in force is  u = present.K x + offset.  `steps` are those of a linear model."""
-        designer, layout, beyond = (
-            self._designer,
-            self._layout,
-            stages.beyond(self._designer.model.step),
-        )
+        designer, layout = self._designer, self._layout
         demands = np.hstack([stages.known[:, 1:], stages.setpoints])
         signals = designer.model.small.signals
         steady = (demands == demands[0]).all() and not (signals and signals.timed)
@@ -93,12 +90,11 @@ class Goals:
                 if (found := self._found(gains, demands[k])) is not None:
                     states[k:] = found
         if not steady:
+            beyond = stages.beyond(designer.model.step)
             last = self._with_best_gain(self._rest(states[-1], beyond, present.K))
         if not designer.points:
             assert steps is not None
-            parts = zip(steps[:3], (last.A, last.B, last.offset), strict=True)
-            stacks = [np.concatenate([early[:, 0], late[None]]) for early, late in parts]
-            states = self._equilibria(*stacks, last, stages)
+            states = self._equilibria(steps, last, stages)
         weight = last.W + last.K.T @ designer.input_weight @ last.K
         X, slope = accumulated(last.closed.T, weight, _DOUBLINGS), np.zeros(layout.size)
         if designer.points or designer.objective.tracked:
@@ -126,11 +122,8 @@ class Goals:
         pulls *= shares[:, None]
         pulls[-1] += goal.X @ errors[-1] + goal.slope
         forms = np.zeros((len(track), size + 1 + len(R), size + 1 + len(R)))
-        forms[:, :size, :size], forms[:, size, :size], forms[:, :size, size] = (
-            curvatures,
-            pulls,
-            pulls,
-        )
+        forms[:, :size, :size] = curvatures
+        forms[:, size, :size] = forms[:, :size, size] = pulls
         efforts = track[1:, self._layout.last] - goal.states[:-1, self._layout.last]
         forms[:-1, size + 1 :, size + 1 :] = lengths[:, None, None] * R
         forms[:-1, size, size + 1 :] = forms[:-1, size + 1 :, size] = lengths[:, None] * efforts @ R
@@ -150,9 +143,8 @@ class Goals:
         if self._designer.points:  # its steady states take terms in t at 0
             read_at = sample.times[0] if self._flow.matrices.period else sample.times.mean()
             sample = replace(sample, times=sample.times - read_at)
-        A, B, offset, _ = (
-            each[0, 0] for each in self._flow.tangents(sample, state[None], state[None])
-        )
+        step = self._flow.tangents(sample, state[None], state[None])
+        A, B, offset, _ = (each[0, 0] for each in step)
         C = self._readout.output_slopes(state[None], sample.known[0])[0]
         return Rest(state, A, B, offset, C.T @ self._output_weight @ C + self._unmeasured, K)
 
@@ -162,15 +154,15 @@ class Goals:
             return rest._replace(K=solve_riccati(DISCOUNT * rest.A, DISCOUNT * rest.B, *weights)[1])
         return rest
 
-    def _equilibria(self, A: Array, B: Array, offsets: Array, last: Rest, stages: Stages) -> Array:
-        """Return the target that `Feedforward` would give for each of these linear models."""
+    def _equilibria(self, steps: Tangents, last: Rest, stages: Stages) -> Array:
+        """Return the target that `Feedforward` would give at each check of a linear model."""
         layout, tracked = self._layout, self._designer.objective.tracked
-        found = _settled(A + B @ last.K, np.concatenate([B, offsets[:, :, None]], axis=2))
-        moves, states, weight = (
-            found[..., :-1],
-            found[..., -1],
-            0 * last.W if tracked else last.W.copy(),
-        )
+        parts = zip(steps[:3], (last.A, last.B, last.offset), strict=True)
+        A, B, offsets = (np.concatenate([early[:, 0], late[None]]) for early, late in parts)
+        # Under feedback, the equilibria are  states + moves · v  for any added input v.
+        found = _settled(A + B @ last.K, np.dstack([B, offsets]))
+        moves, states = found[..., :-1], found[..., -1]
+        weight = np.zeros_like(last.W) if tracked else last.W.copy()
         weight[layout.last, layout.last] += self._designer.input_weight
         scale = np.trace(moves.mT @ weight @ moves, axis1=1, axis2=2) + np.trace(weight)
         if tracked:
@@ -178,9 +170,8 @@ class Goals:
             misses = stages.setpoints - self._readout.outputs(states, stages.known)[:, tracked]
             inverses = moves @ np.linalg.pinv(gains)
             states, moves = states + matvec(inverses, misses), moves - inverses @ gains
-        curvatures = moves.mT @ weight @ moves + _RIDGE * scale[:, None, None] * np.eye(
-            layout.inputs
-        )
+        ridges = _RIDGE * scale[:, None, None] * np.eye(layout.inputs)
+        curvatures = moves.mT @ weight @ moves + ridges
         pulls = moves.mT @ weight @ states[:, :, None]
         return states - (moves @ np.linalg.solve(curvatures, pulls))[:, :, 0]
 

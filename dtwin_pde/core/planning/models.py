@@ -6,9 +6,10 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.closed_loop import Sampled
 from dtwin_pde.core.control.design import Designer
 from dtwin_pde.core.planning.ensemble import Draws
-from dtwin_pde.core.planning.flow import Flow, Layout
+from dtwin_pde.core.planning.flow import Flow
 from dtwin_pde.core.planning.gauges import Watch
 from dtwin_pde.core.planning.goal import Rest
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.reaction import accumulated, reaction
 from dtwin_pde.core.planning.readout import Readout
 from dtwin_pde.core.planning.stages import Stages

@@ -4,8 +4,8 @@ import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.model import Model
-from dtwin_pde.core.planning.flow import Layout
 from dtwin_pde.core.planning.gauges import Watch
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.stages import Stages
 from dtwin_pde.core.planning.sweeps import matvec
 from dtwin_pde.systems.linearisation import SmallMap

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtwin_pde.arrays import Array
-from dtwin_pde.core.planning.flow import Layout
+from dtwin_pde.core.planning.layout import Layout
 from dtwin_pde.core.planning.outlook import Course
 
 
