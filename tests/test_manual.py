@@ -113,3 +113,13 @@ def test_nonlinear(tmp_path):
     exec(*blocks(page, "python"), made)
     assert made["upper"].outputs == pytest.approx([10])
     assert made["upper"].eigenvalues[0] == pytest.approx(-200)
+
+
+def test_limits(tmp_path):
+    (tmp_path / "mass.toml").write_text(*blocks("docs/limits.md", "toml"))
+    peaks = []
+    for method in ("riccati", "mpc"):
+        settings = {"inference.particles": 128, "control.method": method, "time.end": 6}
+        peaks.append(dt.run(dt.load_case(tmp_path / "mass.toml", settings)).series["outputs"].max())
+    assert peaks[0] == pytest.approx(1.6, abs=0.05)
+    assert 1 < peaks[1] < 1.055
