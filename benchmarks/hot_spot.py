@@ -62,7 +62,7 @@ def play(case, name, seed):
 
 
 def figures(runs, knowing):
-    """The limit binds where it holds a plan back, and the controller that knows σ is close to it."""
+    """The limit binds where the controller that knows σ comes within 5% of it, or it is passed."""
     hottest, u, error, _ = np.moveaxis(runs, 2, 0)
     over, binds = hottest > LIMIT, (knowing[:, :, 0] > 0.95 * LIMIT) | (hottest > LIMIT)
     late = [
