@@ -19,7 +19,7 @@ from dtwin_pde.core.planning.stages import FEW_STATES
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.discretization.stepping import Step
 
-_DRAWS, _DRAWS_OF_LARGE = 64, 32
+_DRAWS, _DRAWS_OF_LARGE = 64, 20
 
 
 @dataclass(frozen=True)
