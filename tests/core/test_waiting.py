@@ -68,7 +68,7 @@ def test_it_acts_at_the_odds_where_both_mistakes_cost_the_same(every):
         ({"limits": {"u": (-4, 4)}}, False),  # too weak for a state that has doubled
         ({"limits": {"u": (-20, 0)}}, False),
         ({"method": "mpc", "rate_limits": {"u": 5}}, False),
-        ({"method": "mpc", "output_limits": {"z": (-3, 3)}}, False),
+        ({"method": "mpc", "rate_limits": {"u": 500}, "output_limits": {"z": (-3, 3)}}, True),
         ({"push": 1}, False),  # the fight is cheap
         ({"every": 10**6}, False),
     ],

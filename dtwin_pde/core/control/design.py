@@ -202,8 +202,7 @@ class Designer:
         """Return the gains, unless it is too early to start a fight or to give one up."""
         last = self._last.K if self._last else None
         failed = any(each and each.held is not None for each in (gains, self._last))
-        # Limits on the plant are kept by a plan, which needs a gain that stabilises σ̂.
-        if failed or self.objective.bounds or not (gains.K.size and np.isfinite(twin.A).all()):
+        if failed or not (gains.K.size and np.isfinite(twin.A).all()):
             return gains
 
         def plants(count: int) -> Sampled:

@@ -101,12 +101,10 @@ class Dilemma:
     def _recovers(self, K: Array, growth: float) -> bool:
         """Whether limited inputs can bring back an initial state whose cost has grown so much."""
         objective = self.objective
-        if np.isfinite(objective.rates).any():
-            return False
         start = self.model.small.evaluate(self.estimate[None])
         states = np.hstack([start.mean[0], start.root[0]])
         asked = np.sqrt(growth) * np.linalg.norm(K[:, : len(states)] @ states, axis=1)
-        room = np.minimum(objective.high, -objective.low)
+        room = np.min([objective.high, -objective.low, objective.rates * self.model.step], axis=0)
         return bool((asked < _GAIN_MARGIN * room).all())
 
     def _draws(self) -> tuple[Array, Array]:
