@@ -10,7 +10,7 @@ from dtwin_pde.arrays import Array
 from dtwin_pde.core.control.objective import Objective
 
 _ANSWERS = 10.0  # root mean squares of the feedback; the penalty is soft, so it starts far out
-_STIFFNESS = 3.0  # over the curvature of the cost; more would take many rounds to settle
+_STIFFNESS = 10.0  # over the curvature of the cost; less leaves no room, and more settles slowly
 _GROWING = 1 + 1e-6
 
 
