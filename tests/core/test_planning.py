@@ -319,3 +319,12 @@ def test_the_margin_of_one_limit_gives_way_before_another_limit_does():
     course = [twin.outputs[1] for _ in range(30) if twin.step(None) is not None]
     assert 0.05 < max(course) < 0.11
     assert "z0 ≥ 0" in [alarm.subject for alarm in twin.alarms]
+
+
+def test_an_unstable_plant_is_kept_from_the_brink_on_its_way():
+    """Beyond x + v / 2 = 1, no input brings it back. Without room for feedback, it goes to 0.99."""
+    plant, settings = ([[0, 1], [4, 0]], [[0], [4]], [[1, 0]]), {"limits": {"u0": (-1, 1)}}
+    far = {"setpoint": {"z0": 0.9}, "output_limits": {"z0": (-INF, 1.2)}}
+    twin = case_of(*plant, noise=(1e-4, [0, 2e-3]), **far, **settings).twin()
+    course = [twin.state @ [1, 0.5] for _ in range(25) if twin.step(None) is not None]
+    assert 0.89 < max(course) < 0.95

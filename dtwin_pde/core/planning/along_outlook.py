@@ -29,6 +29,8 @@ _UNSETTLED = 0.1  # the share of its last step that a plan could trust
 class AlongOutlook:
     """`earlier` is the stride that led to this track."""
 
+    precarious = False  # its `Headroom` sees to that
+
     def __init__(
         self, task: Task, track: Track, rounds: int = 1, earlier: Stride | None = None
     ) -> None:

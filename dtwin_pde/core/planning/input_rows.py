@@ -10,7 +10,7 @@ from dtwin_pde.core.planning.margins import Quantiles
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 from dtwin_pde.core.planning.programme import Rows
 
-_MOST_RESERVED = 0.3
+_MOST_RESERVED, _AT_A_BRINK = 0.3, 0.8  # an unstable plant that outruns its input never returns
 
 
 class InputRows:
@@ -60,10 +60,11 @@ class InputRows:
             + outlook.slopes[last, self._columns] @ outlook.preferred
         )
         final = final.clip(self._low, self._high)
+        shares = np.full(len(final), _MOST_RESERVED)
+        if outlook.precarious:
+            shares[: len(self._limited)] = _AT_A_BRINK
         rooms = np.array([final - self._low, self._high - final])[:, None]
-        wanted = np.minimum(
-            spread.onto_checks[outlook.grid.steered] @ widths, _MOST_RESERVED * rooms
-        )
+        wanted = np.minimum(spread.onto_checks[outlook.grid.steered] @ widths, shares * rooms)
         if len(self._slow):
             count, objective = len(self._limited), self._objective
             left = np.array([first[1] - objective.low, objective.high - first[0]])[:, None]

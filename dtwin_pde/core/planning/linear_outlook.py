@@ -50,6 +50,7 @@ class LinearPredictor:
 
         system = Extended.of(model, watch, stack, parameters)
         self._G = _least_feedback(twin, designer.input_weight, gains.K)
+        self._unstable = bool(self._G.any())
         self._tables: SpreadTables | None = None
         counted_on = self._G
         if watch.gauges and control.confidence > 0.5:
@@ -98,7 +99,16 @@ class LinearPredictor:
             present = state, now.regulator.watcher.root, offsets
             spread = LinearSpread(self._tables, present, drive, self._amount_slopes, changes)
         return LinearOutlook(
-            grid, free, self._slopes, preferred, start, spread, self._readout, self, states
+            grid,
+            free,
+            self._slopes,
+            preferred,
+            start,
+            spread,
+            self._readout,
+            self._unstable,
+            self,
+            states,
         )
 
     def course(self, outlook: LinearOutlook, variables: Array) -> Course:
@@ -143,6 +153,7 @@ class LinearOutlook:
     start: Array
     spread: Spread | None
     readout: Array
+    precarious: bool
     predictor: LinearPredictor
     states: Array
 

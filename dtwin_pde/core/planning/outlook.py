@@ -81,6 +81,7 @@ class Outlook(Protocol):
     Attributes:
         free, slopes: shapes (T, Q) and (T, Q, V).
         start: the variables that go on with the last plan.
+        precarious: whether later inputs must leave room for feedback even while no bound presses.
         readout: the slopes of the first row of `free` in the observer's state.
     """
 
@@ -91,6 +92,7 @@ class Outlook(Protocol):
     start: Array
     spread: Spread | None
     readout: Array
+    precarious: bool
 
     def course(self, variables: Array) -> Course: ...
 

@@ -55,7 +55,9 @@ class Search:
             for cutter, each in zip(cutters, edges, strict=True)
         ]
         reserves = None
-        if outlook.spread and (bounds_in(keys).any() or any(map(self._presses, cuts))):
+        if outlook.spread and (
+            outlook.precarious or bounds_in(keys).any() or any(map(self._presses, cuts))
+        ):
             reserves = self._inputs.reserves(outlook, self._first, trial, quantiles)
         rows = Rows.joined([self._inputs.rows(outlook, self._first, reserves), *cuts])
         exact = trial.deviations is None and not any(cutter.spots for cutter in cutters)
@@ -99,7 +101,7 @@ class Search:
         ]
 
     def _presses(self, rows: Rows) -> bool:
-        """Room for feedback serves the bounds alone, so it is left only while one presses."""
+        """Room for feedback serves the bounds alone, so a stable plant needs it only while one presses."""
         return bool((rows.slopes @ self._outlook.preferred > rows.high).any())
 
     def _misses(self, edges: list[Edges], solution: Solution) -> list[Array]:
