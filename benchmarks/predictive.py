@@ -11,7 +11,7 @@ from scipy import linalg, signal
 
 import dtwin_pde as dt
 
-SAMPLES = 60
+SAMPLES, TIMED = 60, 500
 PLANTS = {
     "a mass on a spring, with a weak brake": {
         "A": [[0, 1], [-1, -0.1]],
@@ -96,29 +96,27 @@ def beside_do_mpc(name, horizon):
     return [name, horizon, 1e3 * own, 1e3 * other, other / own, f"{error:.0e}"]
 
 
-def step_times(case, runs):
+def step_times(case):
     """Samples with an update are left out: a live twin does those beside its loop."""
-    timings = []
-    for seed in range(runs):
-        twin, plant = case.twin(seed), case.simulated_plant(seed)
-        for _ in range(case.time.samples):
-            z, posterior, start = plant.measure(), twin.posterior, time.perf_counter()
-            u = twin.step(z, d=plant.d)
-            if twin.posterior is posterior:
-                timings.append(time.perf_counter() - start)
-            plant.advance(u)
-    return 1e3 * np.quantile(timings, [0.5, 0.99])
+    timings, twin, plant = [], case.twin(), case.simulated_plant()
+    while len(timings) < TIMED:
+        z, posterior, start = plant.measure(), twin.posterior, time.perf_counter()
+        u = twin.step(z, d=plant.d)
+        if twin.posterior is posterior:
+            timings.append(1e3 * (time.perf_counter() - start))
+        plant.advance(u)
+    return *np.quantile(timings, [0.5, 0.99]), max(timings), np.median(timings[:20])
 
 
 def on_the_plate(limits):
     control = {"method": "mpc", "field_limits": limits}
-    case = dt.load_case("plate-2d", {"inference.particles": 128, "control": control})
-    return [f"`plate-2d`, {limits}", case.system.states, *step_times(case, 4)]
+    case = dt.load_case("plate-2d", {"inference.particles": 64, "control": control})
+    return [f"`plate-2d`, {limits}", case.system.states, *step_times(case)]
 
 
 def on_the_heat_sink(resolution):
     case = pressed_heat_sink(resolution)
-    return ["the heat sink", case.system.states, *step_times(case, 2)]
+    return ["the heat sink", case.system.states, *step_times(case)]
 
 
 if __name__ == "__main__":
@@ -129,5 +127,6 @@ if __name__ == "__main__":
         )
     if "do-mpc" not in sys.argv:
         rows = [on_the_plate(limits) for limits in ([-np.inf, 2], [-0.6, np.inf], [-0.6, 2.6])]
-        rows += [on_the_heat_sink(resolution) for resolution in (1, 4)]
-        print_table(["limits on a field", "unknowns", "median `step`, ms", "99th percentile"], rows)
+        rows += [on_the_heat_sink(resolution) for resolution in (1, 3)]
+        header = ["limits on a field", "unknowns", "median `step`, ms", "99th percentile"]
+        print_table([*header, "longest", "median of the first 20"], rows)

@@ -15,7 +15,6 @@ from dolfinx import fem, mesh
 
 import dtwin_pde as dt
 
-
 SENSORS = [dt.Sensor(name="base", point=[1.3, 1.4, 0]), dt.Sensor(name="fin", point=[0.1, 3.5, 2])]
 INITIAL = dt.Initial(mean=10, variance=4, correlation_length=3)
 

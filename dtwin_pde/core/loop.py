@@ -129,8 +129,7 @@ class Loop:
         self.last = monitor.admit(accepted, acted, watcher)
         self.regulator.follow(self.last)
         if self.planner:
-            self.planner.observe(self.last)
-            self.planner.compare(self.last, watcher)
+            self.planner.observe(self.last, watcher)
         self._acted = acted if later else accepted.forcing[: len(acted)]
         self._began = self._began if later else clock.time
         return self.last

@@ -165,10 +165,12 @@ class Cutter:
         return self.spots.hottest(edges.rows, values) if self.spots else np.ones(values.shape, bool)
 
     def likely(self, edges: Edges, active: Array) -> Array:
-        """Choose the hottest nodes of each check, and the rows that have these keys."""
-        chosen = self.hottest(edges, edges.over)
+        """Choose the hottest nodes of each check near the limit, and the rows with these keys."""
+        chosen = np.ones(edges.over.shape, dtype=bool)
         if self.spots:
             own = active[bounds_in(active) == self.number]
+            chosen = edges.over > -edges.width if self._outlook.spread else chosen
+            chosen &= chosen.any() and self.spots.hottest(edges.rows, edges.over)
             matches = np.nonzero(nodes_in(own)[:, None] == edges.nodes)
             chosen[checks_in(own)[matches[0]].clip(0, len(chosen) - 1), matches[1]] = True
         return chosen

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dtwin_pde.arrays import Array
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.extended import filter_of
-from dtwin_pde.core.filters.kalman import FilterState
+from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.model import Model
 from dtwin_pde.core.filters.motion import Motion
 from dtwin_pde.core.filters.nonlinear_route import NonlinearFilters
@@ -64,7 +65,7 @@ class Draws:
 @dataclass(frozen=True)
 class EnsembleState:
     draws: Draws
-    centre: FilterState
+    centre: Array
     offsets: Array
 
 
@@ -77,8 +78,7 @@ class Ensemble:
 
     def __init__(self, model: Model, draws: Draws) -> None:
         self.draws, self.offsets, self._step = draws, draws.means[1:] - draws.means[0], model.step
-        belief, scheme = Belief(draws.means[0][None, :, None], draws.root[None]), model.time.scheme
-        self._centre = filter_of(model.small.evaluate(draws.parameters[:1], initial=belief), scheme)
+        self._model, self._centre, scheme = model, draws.means[0], model.time.scheme
         self._matrices = matrices = model.small.evaluate(draws.parameters)
         count = len(draws.parameters)
         self._lanes = NonlinearFilters(matrices, count, scheme) if matrices.nonlinear else None
@@ -86,30 +86,37 @@ class Ensemble:
         self._map: tuple[tuple[float, ...], Step] | None = None
         if not (self._lanes or matrices.signals):  # so that no sample waits for it
             past = model.framing.steady_past(draws.forcing)
-            usual = Sample(model.step, draws.forcing, np.empty(0), np.empty(0), past)
-            self._mapped(usual)
-            self._centre.motion(usual)
+            self._mapped(Sample(model.step, draws.forcing, np.empty(0), np.empty(0), past))
 
-    def observe(self, sample: Sample) -> None:
-        centre = self._centre
-        states = np.vstack([centre.mean, centre.mean + self.offsets])
-        centre.advance(sample)
+    def observe(self, sample: Sample, watcher: KalmanFilter | None) -> None:
+        """`watcher` has just taken the sample. While it catches up, it has none but its own."""
+        if watcher is None:
+            watcher = self._own
+            watcher.advance(sample)
+        states, self._centre = np.vstack([self._centre, self._centre + self.offsets]), watcher.mean
         if sample.reset < 0:
             self.offsets = np.zeros_like(self.offsets)
             return
         with np.errstate(all="ignore"):
             states, readings = self._ahead(states, sample)
-            gain = centre.correction_gain(np.isnan(sample.z))
-            offsets = states[1:] - states[0] - (readings[1:] - readings[0]) @ gain.T
+            offsets = (states[1:] - states[0]).T
+            direct = (readings[1:] - readings[0]).T - watcher.C @ offsets
+            offsets = watcher.respond(offsets, direct[sample.z == sample.z])[1].T
         # A draw that has blown up will not survive the next update.
         self.offsets = np.where(np.isfinite(offsets).all(axis=1)[:, None], offsets, 0.0)
 
     def snapshot(self) -> EnsembleState:
-        return EnsembleState(self.draws, self._centre.snapshot(), self.offsets)
+        return EnsembleState(self.draws, self._centre, self.offsets)
 
     def restore(self, state: EnsembleState) -> None:
-        self._centre.restore(state.centre)
-        self.offsets = state.offsets
+        self._centre, self.offsets = state.centre, state.offsets
+
+    @cached_property
+    def _own(self) -> KalmanFilter:
+        model, draws = self._model, self.draws
+        belief = Belief(draws.means[0][None, :, None], draws.root[None])
+        matrices = model.small.evaluate(draws.parameters[:1], initial=belief)
+        return filter_of(matrices, model.time.scheme)
 
     def _ahead(self, states: Array, sample: Sample) -> tuple[Array, Array]:
         """Return the states and the readings that each predicts for the sample."""
@@ -125,9 +132,10 @@ class Ensemble:
 
     def _mapped(self, sample: Sample) -> Step:
         """Jitter moves all draws alike, so it is not worth new maps for each."""
-        past = sample.past.copy()
-        past[:, 0] = self._whole(past[:, 0])
-        sample = sample._replace(step=float(self._whole(sample.step)), past=past)
+        if any(length != self._step for length in sample.lengths):
+            past = sample.past.copy()
+            past[:, 0] = self._whole(past[:, 0])
+            sample = sample._replace(step=float(self._whole(sample.step)), past=past)
         key = self._motion.key(sample)
         if self._map is None or self._map[0] != key:
             self._map = key, self._motion.map(sample)

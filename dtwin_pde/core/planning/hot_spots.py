@@ -1,5 +1,7 @@
 """The few nodes of a field that are nearest to its limit under a plan."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dtwin_pde.arrays import Array
@@ -9,6 +11,7 @@ from dtwin_pde.core.planning.margins import Quantiles, Survey
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 
 _CLEAR = 2.5  # times the rough margins of the last plan
+_BETWEEN = 0.2  # of the range over the net
 _TERRITORIES = 8
 _REMEMBERED = 12  # nodes that have held a plan back; those of the first checks matter most
 
@@ -23,9 +26,9 @@ class HotSpots:
         self._offsets = gauge.allowance(gauge.net, *moment) - gauge.bound.sign * gauge.bound.limit
         inputs = len(outlook.preferred) // len(outlook.grid.knots)
         self._effects = outlook.slopes[:, gauge.columns, :inputs].sum(axis=0)
-        self._on_territory = self._territories(gauge.net_rows)
         self._survey: Survey | None = None
         self._margins: Array | float = 0.0
+        self._widest: Array | float = 0.0
 
     @property
     def excess(self) -> Array | float:
@@ -41,7 +44,8 @@ class HotSpots:
                 spread, trial.deviations, gauge.columns, gauge.net_rows, surveyed
             )
             self._margins = spread.onto_checks @ self._survey.margins
-        checks, places = self._places(values + self._margins)
+            self._widest = _CLEAR * np.abs(self._margins)
+        checks, places = self._places(values + self._margins, self._near(values))
         directions = directions[checks]
         if spread and self._survey:
             # The field that puts a node at its quantile tells which neighbour is hotter still.
@@ -55,9 +59,7 @@ class HotSpots:
 
     def clear(self, trial: Trial) -> bool:
         """Whether a plan stays so far from the limit that it needs no closer look."""
-        if self._survey is None:
-            return False
-        return bool((self._on_net(trial) + _CLEAR * np.abs(self._margins)).max() < 0)
+        return not self._near(self._on_net(trial)).any()
 
     def hottest(self, rows: Array, values: Array) -> Array:
         """Mark the largest of `values`, shape (T, nodes), at each check and in each territory."""
@@ -67,15 +69,30 @@ class HotSpots:
         marked[np.arange(len(values)), places] = True
         return marked
 
-    def _places(self, values: Array) -> tuple[Array, Array]:
+    def _near(self, values: Array) -> Array:
+        """Mark where a closer look might find the limit, with other margins or between nodes."""
+        between = _BETWEEN * (values.max(axis=1) - values.min(axis=1))
+        return values + self._widest > -between[:, None]
+
+    def _places(self, values: Array, near: Array) -> tuple[Array, Array]:
         """Return the hottest places in the net, each with the check that it is hottest at."""
-        soon, later = values[1], values[2:].max(axis=0, initial=-np.inf)
-        own = np.where(self._on_territory[:, None], [soon, later], -np.inf).argmax(axis=2)
-        places = np.concatenate([values.argmax(axis=1), own[:, 0], own[:, 1]])
-        lasting = values[1:, own[:, 1]].argmax(axis=0) + 1
-        checks = np.concatenate([np.arange(len(values)), np.ones(len(own), dtype=int), lasting])
-        places, first = np.unique(places, return_index=True)
-        return checks[first], places
+        pairs = list(enumerate(values.argmax(axis=1).tolist()))
+        if near.any():
+            soon, ever = (
+                np.where(self._on_territory, heights, -np.inf).argmax(axis=1)
+                for heights in (values[1], values[1:].max(axis=0))
+            )
+            pairs += [(1, place) for place in soon.tolist()]
+            pairs += zip((values[1:, ever].argmax(axis=0) + 1).tolist(), ever.tolist(), strict=True)
+        checks: dict[int, int] = {}
+        for check, place in pairs:
+            if check == 0 or near[check, place]:
+                checks.setdefault(place, check)
+        return np.array([*checks.values()]), np.array([*checks])
+
+    @cached_property
+    def _on_territory(self) -> Array:
+        return self._territories(self._gauge.net_rows)
 
     def _territories(self, rows: Array) -> Array:
         """Group nodes by the input that moves them most: easing one spot may heat another."""

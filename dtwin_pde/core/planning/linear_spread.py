@@ -7,8 +7,8 @@ from dtwin_pde.core.planning.extended_state import Extended, widened
 from dtwin_pde.core.planning.grid import Grid, interpolation
 from dtwin_pde.core.planning.reaction import Reaction
 
-_TABLE_ENTRIES = 1_500_000  # that a sample reads; fewer checks get a spread of their own beyond it
-_FEWEST_CHECKS = 8
+_TABLE_ENTRIES = 1_000_000  # that a sample reads; fewer checks get a spread of their own beyond it
+_FEWEST_CHECKS = 7
 _LEARNT_AT = 3.0  # the growth by which the twin has noticed that its gains do not suit a plant
 _LOST_AT = 100.0
 _FIRST_MIXTURES, _SPARE_MIXTURES, _SHAPE_ACCURACY = 32, 4, 1e-4

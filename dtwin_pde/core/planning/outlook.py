@@ -6,6 +6,7 @@ A plan has V variables ξ, in units such that its cost is |ξ - preferred|². It
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from dtwin_pde.arrays import Array
@@ -103,17 +104,16 @@ class Outlook(Protocol):
         """Return the outlook along that plan, or None if this one holds there."""
 
 
-class Trial(NamedTuple):
+class Trial:
     """A plan, its watched quantities at σ̂, and the deviations of the draws."""
 
-    variables: Array
-    watched: Array
-    deviations: Array | None
+    def __init__(self, outlook: Outlook, variables: Array) -> None:
+        self.variables, self._spread = variables, outlook.spread
+        self.watched = outlook.free + outlook.slopes @ variables
 
-    @classmethod
-    def of(cls, outlook: Outlook, variables: Array) -> "Trial":
-        deviations = outlook.spread.deviations(variables) if outlook.spread else None
-        return cls(variables, outlook.free + outlook.slopes @ variables, deviations)
+    @cached_property
+    def deviations(self) -> Array | None:
+        return self._spread.deviations(self.variables) if self._spread else None
 
 
 class Predictor(Protocol):

@@ -34,7 +34,7 @@ from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.errors import InputError
 from dtwin_pde.ranks import Ranks
 
-_ROUNDS, _HEDGED_ROUNDS = 12, 2  # of a search; with draws of a large model, each takes long
+_ROUNDS, _HEDGED_ROUNDS = 12, 1  # of a search; with draws of a large model, each takes long
 
 
 @dataclass(frozen=True)
@@ -121,17 +121,15 @@ class Planner:
         self.memory = Memory(misfit, Troubles.none(len(self._bounds)), [0.0] * len(self._bounds))
         self._found: Found | None = None
 
-    def observe(self, sample: Sample) -> None:
+    def observe(self, sample: Sample, watcher: KalmanFilter | None = None) -> None:
+        """Once it is in the loop, it gets the filter at σ̂, which has just taken the sample."""
         if self._ensemble:
-            self._ensemble.observe(sample)
+            self._ensemble.observe(sample, watcher)
+        if self._bounds and watcher:
+            self.memory = replace(self.memory, misfit=self.memory.misfit.after(sample, watcher))
 
     def take_over(self, earlier: Planner) -> None:
         self.memory, self._found = earlier.memory, earlier._found
-
-    def compare(self, sample: Sample, watcher: KalmanFilter) -> None:
-        """Note how well the filter that has just taken the sample foresaw it."""
-        if self._bounds:
-            self.memory = replace(self.memory, misfit=self.memory.misfit.after(sample, watcher))
 
     def command(self, now: Situation, first: tuple[Array, Array], ranks: Ranks) -> Array:
         """Return the plan's first input, which lies in the range `first`, or else the Riccati one.

@@ -48,7 +48,7 @@ class Search:
     def run(self, quantiles: Quantiles, active: Array, rounds: int) -> Found:
         """`active` is a guess."""
         outlook, cutters, keys = self._outlook, self._cutters, np.abs(active)
-        trial = Trial.of(outlook, outlook.start)
+        trial = Trial(outlook, outlook.start)
         edges = earlier = [cutter.edges(trial, keys) for cutter in cutters]
         cuts = [
             cutter.rows(each, trial.variables, cutter.likely(each, keys))
@@ -68,7 +68,7 @@ class Search:
                 moved = variables - trial.variables
                 edges = [each._replace(over=each.over + each.slopes @ moved) for each in edges]
                 break
-            trial, keys = Trial.of(outlook, variables), np.abs(active)
+            trial, keys = Trial(outlook, variables), np.abs(active)
             edges = list(map(Cutter.again, cutters, edges, repeat(trial), repeat(keys)))
             misses = self._misses(edges, solution)
             if not any(miss.max() > 0 for miss in misses):
@@ -101,7 +101,7 @@ class Search:
         ]
 
     def _presses(self, rows: Rows) -> bool:
-        """Room for feedback serves the bounds alone, so a stable plant needs it only while one presses."""
+        """A stable plant needs room for feedback only while a bound presses."""
         return bool((rows.slopes @ self._outlook.preferred > rows.high).any())
 
     def _misses(self, edges: list[Edges], solution: Solution) -> list[Array]:
