@@ -62,17 +62,22 @@ def known_case(A, B, limits, setpoint, highest, horizon):
     return dt.Case(system, dt.Time(0.1, update_every=10_000), control=control, plant=dt.Plant())
 
 
-def beside_do_mpc(name, horizon):
-    plant = PLANTS[name]
-    case = known_case(**plant, horizon=horizon)
-    twin, simulated, states, inputs, timings = case.twin(), case.simulated_plant(), [], [], []
+def closed_loop(case):
+    """Return the twin's states and inputs, and the median time of a step."""
+    twin, plant, states, inputs, timings = case.twin(), case.simulated_plant(), [], [], []
     for _ in range(SAMPLES):
-        z, start = simulated.outputs, time.perf_counter()  # noise would move the twin's target
+        z, start = plant.outputs, time.perf_counter()  # noise would move the twin's target
         inputs.append(twin.step(z))
         timings.append(time.perf_counter() - start)
         states.append(twin.state)
-        simulated.advance(inputs[-1])
+        plant.advance(inputs[-1])
+    return states, inputs, np.median(timings)
 
+
+def beside_do_mpc(name, horizon):
+    plant = PLANTS[name]
+    case = known_case(**plant, horizon=horizon)
+    states, inputs, _ = closed_loop(case)
     A, B = np.array(plant["A"], dtype=float), np.array(plant["B"], dtype=float)
     C, R = np.eye(B.shape[1], len(A)), 0.01 * np.eye(B.shape[1])
     wanted = np.append(np.zeros(len(A)), plant["setpoint"])
@@ -91,7 +96,11 @@ def beside_do_mpc(name, horizon):
         "horizon": horizon,
         "states": states,
     }
-    own, other = np.median(timings), np.median(peer("do_mpc_peer", "default", job)["seconds"])
+    turns = [
+        (closed_loop(case)[2], np.median(peer("do_mpc_peer", "default", job)["seconds"]))
+        for _ in range(3)
+    ]
+    own, other = np.min(turns, axis=0)
     error = np.abs(np.subtract(inputs, peer("do_mpc_peer", "strict", job)["inputs"])).max()
     return [name, horizon, 1e3 * own, 1e3 * other, other / own, f"{error:.0e}"]
 

@@ -84,12 +84,12 @@ class AlongPredictor:
         signals = () if gains.signals is None else gains.signals
         key = np.concatenate([gains.K.ravel(), gains.designed_at, signals, now.known]).tobytes()
         if self._anchor is None or self._anchor.key != key:
-            sample, stated = self._stages(now, np.arange(2), None), designer.control.horizon
+            sample = self._stages(now, np.arange(2), None)
             rest, own = (
                 self._goals.present(gains, sample),
                 np.s_[: layout.sampled, : layout.sampled],
             )
-            usual = Grid.of(rest.A[own], rest.closed[own], layout.inputs, designer.memory, stated)
+            usual = Grid.of(rest.A[own], rest.closed[own], designer)
             caution = self._models.caution(rest, sample) if self._hedged else None
             self._anchor = _Anchor(key, rest, usual.horizon, caution)
         return self._anchor

@@ -10,6 +10,7 @@ import numpy as np
 
 from dtwin_pde import limits
 from dtwin_pde.arrays import Array
+from dtwin_pde.core.control.design import Designer
 
 SMALL = 24  # states, up to which a fine grid and a long search cost little
 
@@ -36,9 +37,14 @@ class Grid:
     checks: Array
 
     @classmethod
-    def of(cls, A: Array, closed: Array, inputs: int, delay: int, stated: int | None) -> Grid:
+    def of(cls, A: Array, closed: Array, designer: Designer) -> Grid:
         """A and `closed` are the transitions without feedback and with it."""
-        small = len(A) - delay * inputs <= SMALL
+        inputs, delay, stated = (
+            len(designer.input_weight),
+            designer.memory,
+            designer.control.horizon,
+        )
+        small = designer.model.small.states <= SMALL and designer.control.field_limits is None
         variables = _VARIABLES if small else _VARIABLES_OF_LARGE
         length = stated or _settling(A, closed, limits.HORIZON if small else _LONGEST_OF_LARGE)
         count = max((_VARIABLES_IF_STATED if stated else variables) // inputs, _FEWEST_KNOTS)

@@ -39,8 +39,8 @@ class LinearPredictor:
         held = gains.held if gains.held is not None and np.isnan(gains.held).any() else None
         stack = designer.sampled(parameters, designer.scheme, held)
         twin = Sampled(*(matrices[0] for matrices in vars(stack).values()))
-        closed, inputs = twin.A + twin.B @ gains.K, len(gains.K)
-        self.grid = grid = Grid.of(twin.A, closed, inputs, designer.memory, control.horizon)
+        closed = twin.A + twin.B @ gains.K
+        self.grid = grid = Grid.of(twin.A, closed, designer)
 
         acting = gains.K if held is None else np.isnan(held)[:, None] * gains.K
         stage = designer.state_weight(twin.C) + acting.T @ designer.input_weight @ acting
@@ -57,7 +57,9 @@ class LinearPredictor:
             future = reaction(
                 designer, stack, gains.K, draws, _steady_input(designer, gains, draws)
             )
-            self._tables = SpreadTables(system, grid, future, model.small.states)
+            self._tables = SpreadTables(
+                system, grid, future, model.small.states, bool(watch.coordinates)
+            )
             counted_on = future.K
         self._drive_gain = self._G - counted_on
         responses = Responses(system, grid, self._G, model.small.states)

@@ -8,7 +8,7 @@ from dtwin_pde.core.planning.grid import Grid, interpolation
 from dtwin_pde.core.planning.reaction import Reaction
 
 _TABLE_ENTRIES = 1_000_000  # that a sample reads; fewer checks get a spread of their own beyond it
-_FEWEST_CHECKS = 7
+_FEWEST_CHECKS, _CHECKS_OF_A_FIELD = 7, 12
 _LEARNT_AT = 3.0  # the growth by which the twin has noticed that its gains do not suit a plant
 _LOST_AT = 100.0
 _FIRST_MIXTURES, _SPARE_MIXTURES, _SHAPE_ACCURACY = 32, 4, 1e-4
@@ -22,11 +22,12 @@ class Lags:
     """
 
     def __init__(self, impulses: Array, samples: Array, fading: Array) -> None:
-        """`impulses` has shape (Q, M, channels, lags), and `fading` (U, M)."""
+        """`impulses` has shape (Q, M, channels, lags). `fading`, (U, M), sets the precision."""
         lags = impulses.shape[3]
         rows = impulses.reshape(-1, lags)
         shapes = _row_space(rows)
-        self._table = (rows @ shapes.T).reshape(*impulses.shape[:2], -1)
+        table = _without(rows @ shapes.T, 1e-30).astype(fading.dtype)
+        self._table = table.reshape(*impulses.shape[:2], -1)
         earlier = samples[:, None] - 1 - np.arange(lags)
         self._weights = (shapes[:, earlier.clip(0)] * (earlier >= 0)).transpose(1, 0, 2).copy()
         self._fading = fading[:, :, None]
@@ -38,12 +39,13 @@ class Lags:
         return summed.reshape(len(summed), -1, *drive.shape[2:])
 
     def deviations(self, amounts: Array) -> Array:
-        summed = amounts @ self._table.reshape(-1, self._table.shape[2]).T
+        summed = amounts.astype(self._table.dtype) @ self._table.reshape(-1, self._table.shape[2]).T
         return summed.reshape(len(amounts), *self._table.shape[:2]).mT * self._fading
 
     def slopes(self, columns: slice, rows: Array, weights: Array) -> Array:
         """Like `Spread.slopes`, in the amounts."""
         table = self._table[columns]
+        rows, weights = rows.astype(table.dtype), weights.astype(table.dtype)
         of_rows = (rows @ table.reshape(len(table), -1)).reshape(len(rows), *table.shape[1:])
         return ((weights * self._fading).transpose(2, 0, 1) @ of_rows).transpose(1, 0, 2)
 
@@ -55,10 +57,17 @@ class SpreadTables:
     growing exponentially once it has tripled.
     """
 
-    def __init__(self, system: Extended, grid: Grid, reaction: Reaction, states: int) -> None:
-        """`states` is the length of the observer's own state."""
+    def __init__(
+        self, system: Extended, grid: Grid, reaction: Reaction, states: int, field: bool
+    ) -> None:
+        """`states` is the length of the observer's own state.
+
+        With a `field` there is much to do at each check, so it takes fewer, in single precision.
+        """
         count, _, size = system.readout.shape
-        self._samples = _thinned(grid.checks, _TABLE_ENTRIES // (2 * system.readout.size))
+        most = _TABLE_ENTRIES // (2 * system.readout.size)
+        self._samples = _thinned(grid.checks, min(most, _CHECKS_OF_A_FIELD) if field else most)
+        self._precision = np.float32 if field else np.float64
         self.onto_checks = interpolation(grid.checks, self._samples)
         self.from_inputs: Lags | None = None
         self.from_known: Lags | None = None
@@ -67,8 +76,8 @@ class SpreadTables:
         with np.errstate(all="ignore"):
             powers = _powers(F, max(grid.horizon, 2**_PROBE_POWER))
             free, covariances = _responses(readout, powers, noise, self._samples)
-            self.from_error = free[:, 0, :, :states].copy()
-            self.noise_roots = _narrow_roots(covariances)
+            self.from_error = _without(free[:, 0, :, :states], 1e-30).astype(self._precision)
+            self.noise_roots = _narrow_roots(covariances).astype(self._precision)
             if count > 1:
                 growth = _growth(powers[_PROBE_POWER][1:], len(reaction.N))
                 impulses = readout @ _impulses(drive, powers, grid.horizon)
@@ -89,6 +98,7 @@ class SpreadTables:
         lost = np.log(growth)[:, None] * np.arange(impulses.shape[2]) - np.log(_LOST_AT)
         tapered = (impulses[1:] - impulses[0]) * np.exp(-(lost.clip(0.0) ** 2))[:, None, :, None]
         tapered = _without(tapered, 1e-100).transpose(1, 0, 3, 2)
+        fading = fading.astype(self._precision)
         self.from_inputs = Lags(tapered[:, :, :inputs], self._samples, fading)
         if tapered.shape[2] > inputs + 1:
             self.from_known = Lags(tapered[:, :, inputs + 1 :], self._samples, fading)
@@ -111,6 +121,7 @@ class LinearSpread:
         """`start` is e, the root of the observer's covariance, and the offsets of the draws."""
         state, root, offsets = start
         self._lags, self._slopes, self.onto_checks = tables.from_inputs, slopes, tables.onto_checks
+        root = root.astype(tables.from_error.dtype)
         self.roots = np.concatenate([tables.from_error @ root, tables.noise_roots], axis=2)
         if self._lags and offsets is not None and drive is not None:
             starts = np.hstack([offsets, np.broadcast_to(state, (len(offsets), len(state)))])

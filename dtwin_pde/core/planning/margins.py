@@ -58,13 +58,14 @@ class Quantiles:
         excess: Array | float = 0.0,
     ) -> Margins:
         """`excess` adds standard deviations; it has shape (U, 1)."""
-        noise = rows @ spread.roots[:, columns]
+        rows = rows.astype(spread.roots.dtype)
+        noise = (rows @ spread.roots[:, columns]).astype(float)
         squares = self.normal**2 * np.einsum("ujr,ujr->uj", noise, noise)
         scale = 1 + excess / self.normal
         if deviations is None:
             none = np.zeros(squares.shape)
             return Margins(none, scale * np.sqrt(squares), none, None)
-        values, count = deviations[:, :, columns] @ rows.T, deviations.shape[1]
+        values, count = (deviations[:, :, columns] @ rows.T).astype(float), deviations.shape[1]
         shift = values.sum(axis=1) / count
         values = values - shift[:, None]
         variance = np.maximum(np.einsum("umj,umj->uj", values, values) / (count - 1), 1e-300)
@@ -89,12 +90,12 @@ class Quantiles:
             spread.roots[:, columns],
             _SHOCKS if deviations is None else len(deviations[0]),
         )
-        samples = _shocks(count, roots.shape[2]) @ roots.mT
+        samples = _shocks(count, roots.shape[2]).astype(roots.dtype) @ roots.mT
         if deviations is not None:
             samples = samples + deviations[:, :, columns]
         centre = samples.mean(axis=1, keepdims=True)
         samples = samples - centre
-        seen = samples.astype(np.float32) @ rows.T.astype(np.float32)
+        seen = samples.astype(np.float32, copy=False) @ rows.T.astype(np.float32)
         widths = np.sqrt(np.einsum("umj,umj->uj", seen, seen) / count) + np.float32(1e-30)
         margins = centre[:, 0] @ rows.T + self.normal * widths
         edges = values + margins
