@@ -19,6 +19,7 @@ from dtwin_pde.core.planning.grid import SMALL
 from dtwin_pde.core.planning.stages import FEW_STATES
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.discretization.stepping import Step
+from dtwin_pde.streams import Purpose, stream
 
 _DRAWS, _DRAWS_OF_LARGE = 64, 20
 
@@ -50,6 +51,11 @@ class Draws:
             drawn, (means, _) = learner.drawn_beliefs(count)
             belief = belief or learner.belief()
             forcing = history.forcing[-1] if history else forcing
+            if drift := model.system.drift:  # they must last until the next update
+                every = model.time.update_every
+                lasting = model.step * (learner.patience if isinstance(every, str) else every)
+                random = stream(learner.seed, Purpose.FORECAST, learner.samples)
+                drawn = drift.walked(drawn, lasting, random)
         else:
             drawn, centre = learner.posterior.draws(count), model.small.evaluate(estimate[None])
             means, belief = model.small.evaluate(drawn).mean, Belief(centre.mean, centre.root)
