@@ -288,3 +288,16 @@ def test_a_limit_that_the_plant_starts_on_does_not_push_it_away():
         low, high = gauges(model, [0, 9])[1]
     late = np.array([1.0, 0, 0]), 99.0
     assert low.allowance(low.net, *late).max() < 0 < high.allowance(high.net, *late).min()
+
+
+def test_a_sudden_move_of_a_field_that_was_far_from_its_limit_has_its_margin():
+    """At rest the unknown gain makes no margin, and at σ̂ the new set point is well within reach."""
+    heater = dt.Actuator(name="heat", box=[[0, 1]], gain="g")
+    system = rod(parameters={"g": dt.LogUniform(0.2, 5)}, diffusion=1, actuators=[heater])
+    control = dt.Control(
+        method="mpc", setpoint={"T": 0}, field_limits=(-np.inf, 1), input_weight=1e-8
+    )
+    twin = dt.Case(system, dt.Time(0.1, update_every=9), dt.Inference(256), control).twin()
+    twin.step([0])
+    u = twin.step([0], setpoint={"T": 0.6})[0]
+    assert 0.6 < 0.1 * u * 0.2 * 25**0.95 < 1.1

@@ -10,7 +10,8 @@ from dtwin_pde.core.planning.keys import checks_in, nodes_in
 from dtwin_pde.core.planning.margins import Quantiles, Survey
 from dtwin_pde.core.planning.outlook import Outlook, Trial
 
-_CLEAR = 2.5  # times the rough margins of the last plan
+_ROUGH = 1.6  # times the margins of a survey, for its few samples and the excess
+_GROWTH = 3.0  # at most, of a margin, for each unit by which a new plan moves the field
 _BETWEEN = 0.2  # of the range over the net
 _TERRITORIES = 8
 _REMEMBERED = 12  # nodes that have held a plan back; those of the first checks matter most
@@ -28,7 +29,7 @@ class HotSpots:
         self._effects = outlook.slopes[:, gauge.columns, :inputs].sum(axis=0)
         self._survey: Survey | None = None
         self._margins: Array | float = 0.0
-        self._widest: Array | float = 0.0
+        self._surveyed: Array | None = None
 
     @property
     def excess(self) -> Array | float:
@@ -44,7 +45,7 @@ class HotSpots:
                 spread, trial.deviations, gauge.columns, gauge.net_rows, surveyed
             )
             self._margins = spread.onto_checks @ self._survey.margins
-            self._widest = _CLEAR * np.abs(self._margins)
+            self._surveyed = values
         checks, places = self._places(values + self._margins, self._near(values))
         directions = directions[checks]
         if spread and self._survey:
@@ -71,8 +72,10 @@ class HotSpots:
 
     def _near(self, values: Array) -> Array:
         """Mark where a closer look might find the limit, with other margins or between nodes."""
-        between = _BETWEEN * (values.max(axis=1) - values.min(axis=1))
-        return values + self._widest > -between[:, None]
+        doubt = _BETWEEN * (values.max(axis=1) - values.min(axis=1))
+        if self._surveyed is not None:
+            doubt += _GROWTH * np.abs(values - self._surveyed).max(axis=1)
+        return values + _ROUGH * np.abs(self._margins) > -doubt[:, None]
 
     def _places(self, values: Array, near: Array) -> tuple[Array, Array]:
         """Return the hottest places in the net, each with the check that it is hottest at."""
