@@ -23,6 +23,7 @@ bench: .venv/.ready .venv-bench/.ready .venv-particles/.ready
 	$(BIN)/python benchmarks/ranks.py
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/predictive.py
+	$(BIN)/python benchmarks/field_gauge.py 1 2
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/endurance.py
 	$(BIN)/python benchmarks/logs.py

@@ -15,7 +15,7 @@ from dtwin_pde.core.planning.programme import Programme, Rows, Solution
 
 _MOST_ROUNDS = 6  # for a plan that would otherwise miss a bound by far, and soon
 _AS_CONCEDED, _BY_FAR = 1.05, 0.25
-_SHARES = np.linspace(1, 0, 9)  # of a new plan in a blend with the last
+_SHARES = np.array([64, 56, 48, 40, 32, 24, 16, 8, 4, 2, 1, 0]) / 64  # of a new plan in a blend
 
 
 class Found(NamedTuple):
