@@ -270,14 +270,17 @@ def test_margins_outlast_an_update_beside_the_loop():
 
 @pytest.mark.fenicsx
 def test_two_ranks_plan_like_one(tmp_path):
-    control = 'control={method="mpc", output_limits={z=[-inf, 0.3]}, deadline=60}'
-    common = ["run", "two-mass-stable", "--no-plots", "--set", control, "--set", "time.end=6"]
-    common += ["--set", "inference.particles=128"]
-    inputs = []
-    for ranks in (1, 2):
-        dtwin(*common, "--out", tmp_path / str(ranks), ranks=ranks)
-        inputs.append(dt.load_result(tmp_path / str(ranks)).log.u)
-    np.testing.assert_allclose(*inputs, rtol=1e-6, atol=1e-9)
+    settings = {"time.end": 6, "inference.particles": 128}
+    settings |= {
+        "control.method": "mpc",
+        "control.output_limits.z": [-99, 0.3],
+        "control.deadline": 60,
+    }
+    flags = [f"--set={key}={value}" for key, value in settings.items()]
+    dtwin("run", "two-mass-stable", "--no-plots", *flags, "--out", tmp_path, ranks=2)
+    alone = dt.run(dt.load_case("two-mass-stable", settings))
+    assert alone.series["limit_holds_back"].any()
+    np.testing.assert_allclose(dt.load_result(tmp_path).log.u, alone.log.u, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize(
