@@ -13,7 +13,6 @@ from dtwin_pde.core.monitoring.alarms import Alarms, AlarmsState, Finding
 from dtwin_pde.core.monitoring.jury import Jury, jurors
 from dtwin_pde.core.monitoring.reports import Reports, Witness
 from dtwin_pde.core.monitoring.screen import Screen, ScreenState
-from dtwin_pde.core.planning.troubles import Trouble
 from dtwin_pde.core.sampling.posterior import Posterior
 from dtwin_pde.core.updater import Updater
 
@@ -130,9 +129,8 @@ class Monitor:
         self.alarms.revise(self._findings(), time)
         self._doubts_changed = False
 
-    def hear(self, troubles: list[Trouble], time: float) -> None:
+    def hear(self, findings: list[Finding], time: float) -> None:
         """Raise and clear the planner's alarms, with screening or without."""
-        findings = [Finding(*trouble) for trouble in troubles]
         if findings != self._of_plan:
             self._of_plan = findings
             self.alarms.revise(self._findings() if self.enabled else self._of_plan, time)

@@ -51,6 +51,11 @@ class Gains:
     def designed_at(self) -> Array:
         return self.estimate if self.stand_in is None else self.stand_in
 
+    @property
+    def worked_around(self) -> Array | None:
+        """`held`, unless all have failed: the twin then asks for what is right if they return."""
+        return self.held if self.held is not None and np.isnan(self.held).any() else None
+
 
 @dataclass(frozen=True)
 class DesignerState:

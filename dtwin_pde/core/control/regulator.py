@@ -61,9 +61,7 @@ class Regulator:
         """Discretise the usual step now, so that no sample waits for it."""
         model = self.designer.model
         if not (model.small.nonlinear or model.small.signals):
-            drive = np.zeros(model.system.G.shape[1])
-            past = model.framing.steady_past(drive)
-            self.watcher.motion(Sample(model.step, drive, np.empty(0), np.empty(0), past))
+            self.watcher.motion(model.framing.usual_step(np.zeros(model.system.G.shape[1])))
 
     def take_over(self, earlier: Regulator) -> None:
         """Keep what cannot be rebuilt from the history."""

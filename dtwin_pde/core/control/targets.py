@@ -22,10 +22,7 @@ class Feedforward:
 
     def __init__(self, designer: Designer, gains: Gains, origin: Array | float = 0.0) -> None:
         """Inputs are counted from `origin`."""
-        # With no actuator left, it goes on asking for what would be right if they acted again.
-        held = (
-            gains.held - origin if gains.held is not None and np.isnan(gains.held).any() else None
-        )
+        held = None if gains.worked_around is None else gains.worked_around - origin
         twin, K = designer.sampled(gains.designed_at, designer.scheme, held, gains.signals), gains.K
         A, B, (inputs, states) = twin.A, twin.B, K.shape
         self._tracked = designer.objective.tracked

@@ -50,10 +50,14 @@ class Framing:
         """Return a live twin's first; `drive` is (u, 1, d) until then, unless the case has them."""
         step, stated = self._lead(time), self._system.initial_drive
         drive = drive if stated is None else stated
-        past = self.steady_past(drive)
+        past = self._steady_past(drive)
         return Sample(step, drive, self._with_inputs(known, drive), z, past, 0.0, time)
 
-    def steady_past(self, drive: Array) -> Array:
+    def usual_step(self, drive: Array) -> Sample:
+        """Return a sample without readings, which serves to make the map of `time.step`."""
+        return Sample(self._step, drive, np.empty(0), np.empty(0), self._steady_past(drive))
+
+    def _steady_past(self, drive: Array) -> Array:
         """Return the past of a live sample whose inputs have long been those of `drive`."""
         depth = math.ceil(self.delay / self._step / (1 - _JITTER))
         return np.tile([self._step, *self._inputs(drive)] if depth else [0.0], (depth, 1))

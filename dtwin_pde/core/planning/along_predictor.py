@@ -34,7 +34,7 @@ class _Anchor(NamedTuple):
 
 class AlongPredictor:
     def __init__(self, designer: Designer, watch: Watch, gains: Gains, draws: Draws | None) -> None:
-        self._designer, self._layout = designer, Layout(designer, gains.held)
+        self._designer, self._layout = designer, Layout(designer, gains.worked_around)
         self._hedged = bool(watch.gauges) and designer.control.confidence > 0.5
         self._models = models = Models(designer, watch, self._layout, gains.estimate, draws)
         self._goals = Goals(designer, self._layout, models.flow, models.readout)

@@ -91,8 +91,7 @@ class Ensemble:
         self._motion = Motion(matrices, scheme)
         self._map: tuple[tuple[float, ...], Step] | None = None
         if not (self._lanes or matrices.signals):  # so that no sample waits for it
-            past = model.framing.steady_past(draws.forcing)
-            self._mapped(Sample(model.step, draws.forcing, np.empty(0), np.empty(0), past))
+            self._mapped(model.framing.usual_step(draws.forcing))
 
     def observe(self, sample: Sample, watcher: KalmanFilter | None) -> None:
         """`watcher` has just taken the sample. While it catches up, it has none but its own."""

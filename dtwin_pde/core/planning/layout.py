@@ -19,9 +19,7 @@ class Layout:
         self.size = self.states + self.remembered * self.inputs
         self.last = slice(self.states, self.states + self.inputs)
         self.sampled = self.states + designer.memory * self.inputs
-        # With no actuator left, the twin goes on asking for what would be right if they acted.
-        usable = held is not None and np.isnan(held).any()
-        self._held = held if held is not None and usable else np.full(self.inputs, np.nan)
+        self._held = np.full(self.inputs, np.nan) if held is None else held
         self.working = np.isnan(self._held)
 
     def acting(self, inputs: Array | float) -> Array:

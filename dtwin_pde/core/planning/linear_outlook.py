@@ -36,7 +36,7 @@ class LinearPredictor:
     def __init__(self, designer: Designer, watch: Watch, gains: Gains, draws: Draws | None) -> None:
         model, control, self._K = designer.model, designer.control, gains.K
         parameters = draws.parameters if draws else gains.estimate[None]
-        held = gains.held if gains.held is not None and np.isnan(gains.held).any() else None
+        held = gains.worked_around
         stack = designer.sampled(parameters, designer.scheme, held)
         twin = Sampled(*(matrices[0] for matrices in vars(stack).values()))
         closed = twin.A + twin.B @ gains.K

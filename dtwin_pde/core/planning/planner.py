@@ -15,6 +15,7 @@ from dtwin_pde.core.control.design import Designer, Gains
 from dtwin_pde.core.filters.beliefs import Belief
 from dtwin_pde.core.filters.kalman import KalmanFilter
 from dtwin_pde.core.filters.record import Sample
+from dtwin_pde.core.monitoring.alarms import Finding
 from dtwin_pde.core.planning.along_predictor import AlongPredictor
 from dtwin_pde.core.planning.caution import debts_after, widening
 from dtwin_pde.core.planning.cuts import Cutter, Edges
@@ -29,7 +30,7 @@ from dtwin_pde.core.planning.misfit import Misfit
 from dtwin_pde.core.planning.outlook import Course, Outlook, Predictor, Situation
 from dtwin_pde.core.planning.programme import LATE, PlanningError, Programme
 from dtwin_pde.core.planning.search import Found, Search
-from dtwin_pde.core.planning.troubles import Trouble, Troubles
+from dtwin_pde.core.planning.troubles import Troubles
 from dtwin_pde.core.sampling.learner import Learner
 from dtwin_pde.errors import InputError
 from dtwin_pde.ranks import Ranks
@@ -163,7 +164,7 @@ class Planner:
         pairs = enumerate(zip(self._bounds, self._found.edges, strict=True), start=1)
         return [_margin(bound, edges, number in binding) for number, (bound, edges) in pairs]
 
-    def troubles(self) -> list[Trouble]:
+    def troubles(self) -> list[Finding]:
         return self.memory.troubles.listed(self._bounds, self.planning.quantiles.confidence)
 
     def snapshot(self) -> PlannerState:

@@ -4,19 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from dtwin_pde.core.control.bounds import Bound
+from dtwin_pde.core.monitoring.alarms import Finding
 from dtwin_pde.core.planning.cuts import Standing
 
 _CALM = 5  # samples without trouble, after which its alarm is cleared
 _PATIENCE = 15  # samples in a row with too small a margin; fewer are just bad luck
-
-
-class Trouble(NamedTuple):
-    kind: str
-    subject: str
-    message: str
 
 
 @dataclass(frozen=True)
@@ -51,13 +45,13 @@ class Troubles:
     def after_failure(self, failure: str) -> Troubles:
         return replace(self, failing=_CALM, failure=failure)
 
-    def listed(self, bounds: Sequence[Bound], confidence: float) -> list[Trouble]:
+    def listed(self, bounds: Sequence[Bound], confidence: float) -> list[Finding]:
         found = []
         for bound in (bound for bound, left in zip(bounds, self.breaking, strict=True) if left):
             promise = f" with a confidence of {confidence:g}" if confidence > 0.5 else ""
             text = f"No input can keep {bound}{promise}. The twin breaks it as little as it can."
-            found.append(Trouble("limit", str(bound), text))
+            found.append(Finding("limit", str(bound), text))
         if self.failing:
             text = "The twin uses the Riccati input, which keeps only the limits on inputs."
-            found.append(Trouble("plan", "", f"No plan was found: {self.failure}. {text}"))
+            found.append(Finding("plan", "", f"No plan was found: {self.failure}. {text}"))
         return found
